@@ -1,0 +1,140 @@
+"""A parameter on its natural scale: a raw tensor, a constraint, and optionally a prior."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import InputError
+from spatiotorch.nn.constraints import Constraint, Real
+
+Labels = Sequence[Sequence[str]]
+LogDensity = Callable[[Tensor], Tensor]
+
+
+def entry_labels(shape: Sequence[int], labels: Labels | None) -> list[str]:
+    """One label per entry in row-major order, such as "cod, hake", from one list of labels per dimension."""
+    axes = labels if labels is not None else [[str(i) for i in range(n)] for n in shape]
+    return [", ".join(entry) for entry in itertools.product(*axes)]
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A function of a module's parameters to report beside them. `bounds` keeps its interval within its limits."""
+
+    value: Tensor
+    labels: Labels | None = None
+    bounds: Constraint | None = None
+
+
+class Module(torch.nn.Module):
+    """A `torch.nn.Module` that may report derived values, carry a joint prior and check its own estimates."""
+
+    def derived(self) -> dict[str, Derived]:
+        """Differentiable values to list in the table of parameters, by name."""
+        return {}
+
+    def log_prior(self) -> Tensor | None:
+        """A log prior, with its Jacobian, over several of this module's parameters at once."""
+        return None
+
+    def concerns(self) -> list[str]:
+        """What is wrong with the current estimates, in plain words and with the remedy. Any entry fails the fit."""
+        return []
+
+
+class Parameter(torch.nn.Module):
+    """A tensor of estimates. Call it, or read `value`, for the natural scale.
+
+    Args:
+        value: the starting value, which also gives the shape.
+        constraint: where the value may lie; anywhere by default.
+        labels: for each dimension, a name for each position.
+        prior: a log density on the natural scale, entry by entry.
+        reported: False for working numbers whose meaning the owner gives in `Module.derived`.
+    """
+
+    free: Tensor
+    chosen: Tensor
+
+    def __init__(
+        self,
+        value: float | Sequence[float] | Tensor,
+        constraint: Constraint | None = None,
+        *,
+        labels: Labels | None = None,
+        prior: LogDensity | None = None,
+        reported: bool = True,
+    ) -> None:
+        super().__init__()
+        start = torch.as_tensor(value, dtype=torch.float64)
+        self.constraint = Real() if constraint is None else constraint
+        self.labels, self.reported = labels, reported
+        self.priors: dict[int | None, LogDensity] = {} if prior is None else {None: prior}
+        self.raw = torch.nn.Parameter(torch.zeros_like(start))
+        self.register_buffer("free", torch.ones_like(start, dtype=torch.bool))
+        self.register_buffer("chosen", torch.zeros_like(start, dtype=torch.bool))
+        self._partly_fixed = False
+        self.suggest(start)
+
+    def forward(self) -> Tensor:
+        return self.value
+
+    @property
+    def value(self) -> Tensor:
+        raw = torch.where(self.free, self.raw, self.raw.detach()) if self._partly_fixed else self.raw
+        return self.constraint.forward(raw)
+
+    def suggest(self, value: float | Tensor) -> None:
+        """Offer a start taken from the data. Entries that were started or fixed by the user keep their values."""
+        offered = self._like(value)
+        self._assign(torch.where(self.chosen, self.value.detach(), offered), adapt=True)
+
+    def start(self, value: float | Sequence[float] | Tensor, entry: int | None = None) -> None:
+        """Set the value, or one entry of it counted in row-major order."""
+        self._assign(torch.where(self._mask(entry), self._like(value), self.value.detach()), adapt=False)
+        self.chosen |= self._mask(entry)
+
+    def fix(self, value: float | Sequence[float] | Tensor, entry: int | None = None) -> None:
+        """Set the value, or one entry of it, and do not estimate it."""
+        self.start(value, entry)
+        self.free &= ~self._mask(entry)
+        self._partly_fixed = True
+
+    def log_prior(self) -> Tensor | None:
+        """The log prior of the free entries, as a density on the constraint's link scale."""
+        if not self.priors:
+            return None
+        value = self.value
+        total = value.new_zeros(())
+        own = [entry for entry in self.priors if entry is not None]
+        for entry, density in self.priors.items():
+            mask = self._mask(entry) & self.free
+            if entry is None:
+                mask.view(-1)[own] = False
+            total = total + (density(value) + self.constraint.log_jacobian(value))[mask].sum()
+        return total
+
+    def _like(self, value: float | Sequence[float] | Tensor) -> Tensor:
+        given = torch.as_tensor(value, dtype=torch.float64).detach().to(self.raw.device)
+        if given.numel() != 1 and given.shape != self.raw.shape:
+            raise InputError(f"Expected one number or shape {list(self.raw.shape)}, but got shape {list(given.shape)}.")
+        return given if given.shape == self.raw.shape else given.reshape(()).expand_as(self.raw)
+
+    def _mask(self, entry: int | None) -> Tensor:
+        if entry is None:
+            return torch.ones_like(self.free)
+        return (torch.arange(self.free.numel(), device=self.free.device) == entry).reshape(self.free.shape)
+
+    def _assign(self, value: Tensor, adapt: bool) -> None:
+        lower, upper = self.constraint.lower, self.constraint.upper
+        inside = bool(((value >= lower) & (value <= upper)).all())
+        if inside and adapt:
+            self.constraint.adapt(value)
+        raw = self.constraint.inverse(value)
+        if not (inside and raw.isfinite().all()):
+            raise InputError(f"The value {value.tolist()} must be finite and between {lower:g} and {upper:g}.")
+        with torch.no_grad():
+            self.raw.copy_(raw)
