@@ -1,0 +1,20 @@
+"""Tables as people save them, and the expressions and formulas that turn their columns into numbers."""
+
+from spatiotorch.tables.columns import column, describe_rows, drop_missing, has_column, numeric_column
+from spatiotorch.tables.expression import Expression
+from spatiotorch.tables.formula import Formula, split_formula
+from spatiotorch.tables.levels import Levels
+from spatiotorch.tables.reading import read_table
+
+__all__ = [
+    "Expression",
+    "Formula",
+    "Levels",
+    "column",
+    "describe_rows",
+    "drop_missing",
+    "has_column",
+    "numeric_column",
+    "read_table",
+    "split_formula",
+]
