@@ -1,0 +1,113 @@
+"""The sparse Cholesky solver: one analysis of a pattern, then any number of factorizations of its values."""
+
+from typing import Any, Literal, final
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from spatiotorch.errors import InputError
+from spatiotorch.linalg import costs, ordering
+from spatiotorch.linalg.checks import check_values
+from spatiotorch.linalg.constant import Constant
+from spatiotorch.linalg.factor import Factor
+from spatiotorch.linalg.fronts import Elimination, Fronts, eliminate, form_fronts
+from spatiotorch.linalg.memory import require_memory
+from spatiotorch.linalg.pattern import Pattern
+from spatiotorch.linalg.plan import Layout, Plan
+
+_SCHEDULES = {"auto": costs.CPU, "fronts": costs.FRONT_BY_FRONT, "levels": costs.LEVELS}
+_ADVICE = (
+    "Use a coarser mesh (a larger cutoff or fewer knots), fewer times or species, "
+    "or independent years in place of correlated ones."
+)
+# METIS takes about as long for each edge of the graph as this many flops.
+_METIS_COST = 1.5e4
+_CPU = torch.device("cpu")
+
+
+@final
+class Solver(Constant):
+    """The analysis of a pattern. It raises TooLargeError if a factor and its selected inverse would not fit.
+
+    `flops` counts the arithmetic of one factorization without padding, and `memory` is the estimated peak in bytes.
+    `schedule` changes only the speed on the CPU: "auto" batches fronts where that is faster, "fronts" takes them one
+    by one, and "levels" makes the large batches that every other device uses.
+    """
+
+    def __init__(self, pattern: Pattern, *, schedule: Literal["auto", "fronts", "levels"] = "auto") -> None:
+        super().__init__()
+        if schedule not in _SCHEDULES:
+            raise InputError(f"The schedule must be one of {', '.join(_SCHEDULES)}, but is {schedule!r}.")
+        self.pattern = pattern
+        self.flops, self.memory = 0.0, 0
+        if pattern.size:
+            self._tree, fronts = _choose_order(pattern, _SCHEDULES[schedule])
+            self._layout = Layout(fronts, _SCHEDULES[schedule])
+            self.flops, self.memory = self._tree.flops, self._layout.memory(pattern.nnz, on_cpu=True)
+            self._require(self.memory, _CPU)
+
+    def factor(self, values: Tensor) -> Factor:
+        """Factor the matrix with these values, on their device, or raise NotPositiveDefiniteError."""
+        check_values(values, self.pattern.nnz)
+        plan = self._cached(values.device, lambda: self._plan(values.device)) if self.pattern.size else None
+        return Factor(plan, values)
+
+    def _plan(self, device: torch.device) -> Plan:
+        layout = self._layout
+        if device.type != "cpu":
+            layout = Layout(form_fronts(self._tree, costs.LEVELS), costs.LEVELS)
+            self._require(layout.memory(self.pattern.nnz, on_cpu=False), device)
+        return Plan(self.pattern, layout, device)
+
+    def _require(self, memory: int, device: torch.device) -> None:
+        require_memory(memory, f"Factoring the matrix of {self.pattern.size:,} latent values", _ADVICE, device)
+
+
+def _choose_order(pattern: Pattern, prices: costs.Costs) -> tuple[Elimination, Fronts]:
+    """The cheapest of a few orders by the cost model, each with the dense rows last."""
+    graph = ordering.adjacency(pattern)
+    is_dense = ordering.dense_rows(graph)
+    dense, sparse = np.flatnonzero(is_dense), np.flatnonzero(~is_dense)
+    core = graph[sparse][:, sparse] if len(dense) else graph
+
+    def price(order: np.ndarray) -> tuple[Elimination, Fronts]:
+        tree = eliminate(graph, np.concatenate([sparse[order], dense]))
+        return tree, form_fronts(tree, prices)
+
+    candidates = [price(ordering.minimum_degree(core))]
+    # A fit makes some fifty factorizations, so METIS has to save a fiftieth of its own time in each.
+    if core.nnz and ordering.has_metis() and candidates[0][1].cost > 0.3 * _METIS_COST * core.nnz:
+        candidates.append(price(ordering.nested_dissection(core)))
+    return min(candidates, key=lambda candidate: candidate[1].cost)
+
+
+def logdet(solver: Solver, values: Tensor) -> Tensor:
+    """log det H, differentiable once in `values`: its gradient is the selected inverse, found only when asked for."""
+    return _Logdet.apply(solver, values)
+
+
+class _Logdet(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, solver: Solver, values: Tensor) -> Tensor:
+        ctx.pattern, ctx.factor = solver.pattern, solver.factor(values)
+        # Returning the factor's own tensor would tie the factor and the graph in a cycle.
+        return ctx.factor.logdet.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
+        return None, grad * ctx.pattern.multiplicity(grad.device) * ctx.factor.selected_inverse()
+
+
+def warm_up() -> None:
+    """Load the compiled loops now, so that the first fit's time is its own. The first call ever compiles them."""
+    rows = np.arange(1, 200)
+    pattern = Pattern(200, rows, rows - 1)
+    pattern.locate(rows, rows)
+    values = 4 - 1.5 * pattern.multiplicity(_CPU)
+    x = values.new_ones(200, 2)
+    pattern.matvec(values, x)
+    pattern.matvec(values, x[:, 0])
+    Solver(pattern).factor(values).selected_inverse()
