@@ -2,9 +2,11 @@
 
 from spatiotorch.tables.columns import column, describe_rows, drop_missing, has_column, numeric_column
 from spatiotorch.tables.expression import Expression
+from spatiotorch.tables.files import read_text
 from spatiotorch.tables.formula import Formula, split_formula
 from spatiotorch.tables.levels import Levels
 from spatiotorch.tables.reading import read_table
+from spatiotorch.tables.writing import write_csv
 
 __all__ = [
     "Expression",
@@ -16,5 +18,7 @@ __all__ = [
     "has_column",
     "numeric_column",
     "read_table",
+    "read_text",
     "split_formula",
+    "write_csv",
 ]

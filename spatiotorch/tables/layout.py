@@ -1,0 +1,138 @@
+"""Finding the table among the records of a text file or a worksheet: titles, the header, row names, ragged rows."""
+
+import itertools
+import re
+import statistics
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.tables.columns import LOOKS_NUMERIC, listing, shorten
+from spatiotorch.tables.delimited import Record, not_blank
+from spatiotorch.tables.files import check_expanded_size
+
+_SAMPLE_RECORDS = 200
+_CELLS_AT_ONCE = 200_000
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def _numbers(cells: list[str]) -> int:
+    return sum(bool(re.fullmatch(LOOKS_NUMERIC, cell)) for cell in cells)
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and _filled(cells) == 1
+
+
+def _find_header(rows: list[list[str]]) -> int:
+    """The first row that is about as full as the data, and is not a title above a fuller row of names."""
+    typical = statistics.median_high(_filled(cells) for cells in rows[len(rows) // 2 :])
+    for at, (cells, below) in enumerate(itertools.pairwise(rows)):
+        if _filled(cells) > 1 and _numbers(cells) == 0 and _numbers(below) > 0 and 2 * _filled(cells) >= typical:
+            return at
+        # Above a column of row names, the header has one name too few.
+        too_short = _filled(cells) < max(typical - 1, min(typical, 2))
+        above_row_names = not cells[0].strip() and _filled(below) == _filled(cells) + 1
+        is_title = (_filled(below) > _filled(cells) and not above_row_names) or cells[0].startswith("#")
+        above_names = _numbers(below) == 0 and (is_title or (_numbers(cells) > 0 and _filled(below) >= _filled(cells)))
+        if not too_short and not above_names:
+            return at
+    return len(rows) - 1 if len(rows) > 1 and _numbers(rows[-1]) == 0 else 0
+
+
+def _starts_with_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    """R's write.table gives the row names no heading. An unquoted decimal comma also adds a cell, but no such names."""
+    if not rows or any(len(cells) != len(header) + 1 for cells in rows) or not any(row[-1].strip() for row in rows):
+        return False
+    first = [cells[0].strip() for cells in rows]
+    if len(set(first)) < len(first):
+        return False
+    if all(cell.isdecimal() and len(cell) < 10 for cell in first):
+        return len(header) > 1 or first == [str(i + 1) for i in range(len(first))]
+    return _numbers(first) == 0
+
+
+def arrange(
+    records: Iterator[Record], name: str, unit: str, header_row: int | None
+) -> tuple[list[str], list[pa.ChunkedArray], np.ndarray]:
+    """The headings, each column's cells as text, and each row's place in the file, whose `unit` is line or row."""
+    records = not_blank(records)
+    if header_row is not None:
+        records = itertools.dropwhile(lambda record: record[0] < header_row, records)
+    sample = list(itertools.islice(records, _SAMPLE_RECORDS))
+    if header_row is not None and (not sample or sample[0][0] != header_row):
+        raise InputError(f"`header_row` is {header_row}, but that {unit} of {name} is empty. Count from 1.")
+    if not sample:
+        raise InputError(f"{name} is empty.")
+    at = 0 if header_row is not None else _find_header([cells for _, cells in sample])
+    (place, header), skipped, sample = sample[at], sample[:at], sample[at + 1 :]
+    if header_row is None:
+        _check_header(header, place, skipped, name, unit)
+    if _starts_with_row_names(header, [cells for _, cells in sample]):
+        header = ["", *header]
+    if header[0].startswith("# "):
+        header = [header[0][2:], *header[1:]]
+    if unit == "row":
+        # A worksheet's rows end at their last value, so notes to the right of the table have no heading.
+        header = header + [""] * (max((len(cells) for _, cells in sample), default=0) - len(header))
+    return header, *_gather(itertools.chain(sample, records), len(header), place, name, unit)
+
+
+def _check_header(header: list[str], place: int, skipped: list[Record], name: str, unit: str) -> None:
+    if _numbers(header) == _filled(header):
+        raise InputError(
+            f"{name} has no column names: {unit} {place} holds only numbers ({listing(header)}). Add a header, "
+            "or set `header_row` if these are the names."
+        )
+    data_like = [str(at) for at, cells in skipped if _numbers(cells) > 1 and not cells[0].startswith("#")]
+    if data_like:
+        raise InputError(
+            f"Cannot tell where the table starts in {name}: {unit} {place} looks like its header, but there are "
+            f"numbers above it ({unit} {listing(data_like)}). Set `header_row`."
+        )
+
+
+def _gather(
+    records: Iterator[Record], width: int, header_place: int, name: str, unit: str
+) -> tuple[list[pa.ChunkedArray], np.ndarray]:
+    chunks: list[list[pa.Array]] = [[] for _ in range(width)]
+    places: list[int] = []
+    short: list[int] = []
+    # Python strings take ten times the memory of Arrow's, so only a batch of them exists at a time.
+    while batch := list(itertools.islice(records, max(1, _CELLS_AT_ONCE // width))):
+        rows = []
+        for place, cells in batch:
+            if width > 1 and _is_comment(cells):
+                continue
+            if len(cells) != width:
+                if extra := "".join(cells[width:]).strip():
+                    fix = "Quote cells that hold the delimiter, or set" if unit == "line" else "Add a heading, or set"
+                    raise InputError(
+                        f"{unit.capitalize()} {place} of {name} has {len(cells)} cells ({shorten(extra, 30)!r} is "
+                        f"left over), but the header on {unit} {header_place} has {width}. {fix} "
+                        f"{'`delimiter` or ' * (unit == 'line')}`header_row`."
+                    )
+                if len(cells) < width and unit == "line":
+                    short.append(place)
+                cells = cells[:width] + [""] * (width - len(cells))
+            places.append(place)
+            rows.append(cells)
+        check_expanded_size(4 * width * len(places), name)
+        for chunk, column in zip(chunks, zip(*rows, strict=True), strict=False):
+            chunk.append(pa.array(column, type=pa.string()))
+    if not places:
+        raise InputError(f"{name} has a header on {unit} {header_place}, but no rows below it.")
+    if short:
+        warnings.warn(
+            f"In {name}, line{'s' * (len(short) > 1)} {listing(short)} had fewer cells than the header's {width}; the "
+            "last columns were read as missing there. Check for a note below the table or a file that was cut short.",
+            SpatiotorchWarning,
+            stacklevel=4,
+        )
+    return [pa.chunked_array(chunk) for chunk in chunks], np.array(places, dtype=np.int64)
