@@ -1,0 +1,63 @@
+"""A Matérn field whose correlation goes round land (Bakka, Vanhatalo, Illian, Simpson and Rue 2019).
+
+The field solves u − ∇·(r² / 8) ∇u = r √(π / 2) W, with r = range on water and f · range on land. With lumped mass,
+
+    Q = K (C_water + f² C_land)⁻¹ K / (4π κ²),    K = κ² C + G_water + f² G_land,    κ = √8 / range
+
+which is the ordinary Matérn precision where there is no land.
+"""
+
+import warnings
+from typing import Any, final
+
+import numpy as np
+
+from spatiotorch.domains.coordinates import describe_box
+from spatiotorch.domains.mesh import Mesh, Projection
+from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.nn.precisions.anisotropy import Anisotropy
+from spatiotorch.nn.precisions.matern import MeshPrecision
+
+RANGE_FRACTION = 0.1
+
+
+@final
+class Barrier(MeshPrecision):
+    """A Matérn field with nominal variance 1 in open water. The other arguments are those of `Matern`.
+
+    Args:
+        land: shapely polygons, or one outline's corners, in the coordinates of the data. A triangle is land if its
+            centre is, so land narrower than the triangles lets correlation through.
+        range_fraction: the range on land as a share of the range on water. It is not estimated.
+
+    Attributes:
+        on_land: a boolean for each triangle.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        land: Any,
+        *,
+        range_fraction: float = RANGE_FRACTION,
+        range: float | None = None,
+        anisotropy: Anisotropy | bool = False,
+        projection: Projection = "linear",
+    ) -> None:
+        from spatiotorch.domains.polygons import triangles_on
+
+        if not 0 < range_fraction <= 1:
+            raise InputError(f"`range_fraction` must be above 0 and at most 1, not {range_fraction}.")
+        on_land = triangles_on(mesh, land, "land")
+        where = f"The mesh spans {describe_box(mesh.vertices)}{'' if mesh.crs is None else ' km'}."
+        if on_land.all():
+            raise InputError(f"The whole mesh is on land. {where} The polygons must outline the land, not the water.")
+        if not on_land.any():
+            warnings.warn(
+                f"No triangle has its centre on land, so the barrier does nothing. {where} Check that the land is in "
+                "the coordinates of the data, and that the mesh is fine enough to show it.",
+                SpatiotorchWarning,
+                stacklevel=2,
+            )
+        super().__init__(mesh, np.where(on_land, range_fraction**2, 1.0), range, anisotropy, projection)
+        self.on_land, self.range_fraction = on_land, range_fraction
