@@ -1,0 +1,6 @@
+"""One interface for many fits: species, folds, ranks and replicates, on this machine or a cluster."""
+
+from spatiotorch.parallel.run import run_many
+from spatiotorch.parallel.task import Outcome
+
+__all__ = ["Outcome", "run_many"]

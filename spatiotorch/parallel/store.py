@@ -1,0 +1,89 @@
+"""Finished results on disk, one JSON file a task, each with the fingerprint of the inputs that gave it."""
+
+import hashlib
+import json
+import os
+import re
+import uuid
+import warnings
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, final
+
+from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.parallel.fingerprint import Fingerprints
+from spatiotorch.parallel.task import CaughtWarning, Outcome, Record
+
+
+@final
+class Store:
+    def __init__(self, folder: Path, function: Callable[..., Any], tasks: Mapping[str, tuple[Any, int]]) -> None:
+        self._folder = folder
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"The store {folder} cannot be used as a folder: {error.strerror}.") from error
+        # All are taken before any task runs, since a task may change what it is given.
+        fingerprint, release = Fingerprints(), version("spatiotorch")
+        self._inputs = {}
+        for name, task in tasks.items():
+            try:
+                self._inputs[name] = fingerprint((release, function, task)).hex()
+            except Exception as error:
+                raise InputError(
+                    f"The inputs of task {name!r} cannot be compared between runs ({error}). With a store, let the "
+                    "function and its tasks hold only data, and open files and connections inside the function."
+                ) from error
+
+    def finished(self) -> dict[str, Record]:
+        """The stored results of these same inputs."""
+        records, stale = {}, []
+        for name, inputs in self._inputs.items():
+            try:
+                saved = json.loads(self._path(name).read_bytes())
+                if saved["inputs"] != inputs:
+                    stale.append(name)
+                    continue
+                caught = tuple(CaughtWarning(*warning) for warning in saved["warnings"])
+                records[name] = Record(Outcome(saved["value"], None, saved["seconds"]), caught)
+            except FileNotFoundError:
+                continue
+            except (OSError, ValueError, KeyError, TypeError):
+                stale.append(name)
+        if stale:
+            listed = ", ".join(map(repr, stale[:5])) + (f" and {len(stale) - 5} more" if len(stale) > 5 else "")
+            warnings.warn(
+                f"The results of {listed} in {self._folder} are damaged or come from other inputs, code or seed. "
+                "They will be computed again and replaced.",
+                SpatiotorchWarning,
+                stacklevel=3,
+            )
+        return records
+
+    def keep(self, name: str, record: Record) -> Record:
+        """Write a success, and return it as a rerun will read it (tuples as lists, keys as text)."""
+        outcome = record.outcome
+        if outcome.error is not None:
+            return record
+        saved = {"name": name, "inputs": self._inputs[name], "seconds": outcome.seconds, "warnings": record.warnings}
+        try:
+            text = json.dumps(saved | {"value": outcome.value})
+        except (TypeError, ValueError) as error:
+            reason = f"With a store, a result must be JSON data: numbers, text, lists and dicts. {error}."
+            return record._replace(outcome=Outcome(None, reason, outcome.seconds))
+        partial = self._folder / f".{uuid.uuid4().hex}.partial"
+        try:
+            with partial.open("w", encoding="utf-8") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(self._path(name))
+        finally:
+            partial.unlink(missing_ok=True)
+        return record._replace(outcome=Outcome(json.loads(text)["value"], None, outcome.seconds))
+
+    def _path(self, name: str) -> Path:
+        # The digest keeps apart names that differ only in case or in characters that a file name cannot hold.
+        readable = re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:60]
+        return self._folder / f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:12]}.json"
