@@ -1,6 +1,7 @@
 """Observation families: the distribution of a response given one or two linear predictors."""
 
 from spatiotorch.nn.likelihoods.base import Likelihood
+from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.likelihoods.counts import NegativeBinomial1, NegativeBinomial2, Poisson
 from spatiotorch.nn.likelihoods.families import FAMILIES, family
 from spatiotorch.nn.likelihoods.hurdle import (
@@ -20,6 +21,7 @@ __all__ = [
     "FAMILIES",
     "Beta",
     "Binomial",
+    "ByGroup",
     "DeltaGamma",
     "DeltaLognormal",
     "EncounterLognormal",
