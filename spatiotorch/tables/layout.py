@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.tables.cells import FORMULA_START
 from spatiotorch.tables.columns import LOOKS_NUMERIC, listing, shorten
 from spatiotorch.tables.delimited import Record, not_blank
 from spatiotorch.tables.files import check_expanded_size
@@ -54,14 +55,17 @@ def _starts_with_row_names(header: list[str], rows: list[list[str]]) -> bool:
     if len(set(first)) < len(first):
         return False
     if all(cell.isdecimal() and len(cell) < 10 for cell in first):
-        return len(header) > 1 or first == [str(i + 1) for i in range(len(first))]
+        return len(header) > 1
     return _numbers(first) == 0
 
 
 def arrange(
-    records: Iterator[Record], name: str, unit: str, header_row: int | None
+    records: Iterator[Record], name: str, unit: str, header_row: int | None, like_r: bool
 ) -> tuple[list[str], list[pa.ChunkedArray], np.ndarray]:
-    """The headings, each column's cells as text, and each row's place in the file, whose `unit` is line or row."""
+    """The headings, each column's cells as text, and each row's place in the file, whose `unit` is line or row.
+
+    `like_r` says that the text is laid out as R writes it, so that a header one name short is no surprise.
+    """
     records = not_blank(records)
     if header_row is not None:
         records = itertools.dropwhile(lambda record: record[0] < header_row, records)
@@ -71,11 +75,22 @@ def arrange(
     if not sample:
         raise InputError(f"{name} is empty.")
     at = 0 if header_row is not None else _find_header([cells for _, cells in sample])
+    if at and _numbers(sample[at][1]) == _filled(sample[at][1]) and len(sample[at - 1][1]) == 1:
+        # One column of decimal commas, split in two: its name is no title.
+        at -= len(sample[at][1]) == 2
     (place, header), skipped, sample = sample[at], sample[:at], sample[at + 1 :]
     if header_row is None:
         _check_header(header, place, skipped, name, unit)
-    if _starts_with_row_names(header, [cells for _, cells in sample]):
+    if unit == "line" and _starts_with_row_names(header, [cells for _, cells in sample]):
+        if not like_r:
+            warnings.warn(
+                f"The header of {name} is one name short, so the first cells were read as R's row names, and "
+                f"'{header[0]}' as starting with {sample[0][1][1]!r}. If that is wrong, give every column a name.",
+                SpatiotorchWarning,
+                stacklevel=3,
+            )
         header = ["", *header]
+    header = [re.sub(f"^'({FORMULA_START})", r"\1", heading) for heading in header]
     if header[0].startswith("# "):
         header = [header[0][2:], *header[1:]]
     if unit == "row":

@@ -120,7 +120,7 @@ class Levels:
         return result
 
     def _match_by_number(self, values: list[Any], codes: list[int]) -> list[int]:
-        """Station "007" becomes 7 on its way through a CSV file, and TRUE may become 1: match them if nothing else can."""
+        """Station "007" becomes 7 on its way through a CSV file: match by number where that is unambiguous."""
         known = {_as_number(value): code for code, value in enumerate(self.values)}
         one_side_numeric = any(not any(isinstance(v, str) for v in side) for side in (values, self.values))
         if None in known or len(known) < len(self) or not one_side_numeric:

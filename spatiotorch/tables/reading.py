@@ -61,11 +61,14 @@ def read_table(
     elif formats.R_MAGIC.match(data):
         table = _number_rows(_tidy_frame(formats.r_frame(data, name, sheet, encoding), missing_texts), name)
     else:
+        like_r = False
         if is_workbook := data.startswith(b"PK\x03\x04"):
             records, delimiter = iter(formats.excel_records(data, name, sheet, decimal)), None
         else:
-            records, delimiter = split_text(decode(data, name, encoding), name, delimiter)
-        header, cells, places = arrange(records, name, "row" if is_workbook else "line", header_row)
+            text = decode(data, name, encoding)
+            records, delimiter = split_text(text, name, delimiter)
+            like_r = delimiter == " " or bool(re.match(r'".*"\n"', text))
+        header, cells, places = arrange(records, name, "row" if is_workbook else "line", header_row, like_r)
         index = pd.Index(places, name=ROW_INDEX if is_workbook else LINE_INDEX)
         columns = convert(
             dict(zip(_headings(header), cells, strict=True)), index, name, missing_texts, decimal, delimiter

@@ -1,0 +1,36 @@
+import errno
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from spatiotorch.errors import InputError
+from spatiotorch.tables import read_table, write_csv
+
+
+def test_text_stays_text_and_numbers_stay_numbers(tmp_path):
+    table = pd.DataFrame(
+        {"=name": ["=1+1", "@cod", "-x", "'=y", "-5", None], "value": [-1.5, 0.1 + 0.2, np.nan, -1e-300, 2, 3]}
+    )
+    write_csv(table, tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text().splitlines() == [
+        *("'=name,value", "'=1+1,-1.5", "'@cod,0.30000000000000004", "'-x,", "''=y,-1e-300", "-5,2.0", ",3.0")
+    ]
+    pd.testing.assert_frame_equal(read_table(tmp_path / "out.csv").reset_index(drop=True), table, check_exact=True)
+
+
+def test_accents_get_the_mark_that_excel_needs(tmp_path):
+    write_csv(pd.DataFrame({"name": ["Île"]}), tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_bytes() == "name\r\nÎle\r\n".encode("utf-8-sig")
+
+
+def test_a_full_disk_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    (tmp_path / "out.csv").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(InputError, match="No space left"):
+        write_csv(pd.DataFrame({"a": [1]}), tmp_path / "out.csv")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
