@@ -23,3 +23,7 @@ class NotPositiveDefiniteError(NumericalError):
 
 class SpatiotorchWarning(UserWarning):
     """The work goes on, but something in it deserves a look."""
+
+
+class ConvergenceWarning(SpatiotorchWarning):
+    """A fit failed a convergence check, so its numbers cannot be relied on."""

@@ -1,0 +1,78 @@
+"""The modules that models are made of: likelihoods, terms, precisions and parameters."""
+
+from spatiotorch.nn import constraints, priors
+from spatiotorch.nn.exact import Exact
+from spatiotorch.nn.likelihoods import (
+    Beta,
+    Binomial,
+    DeltaGamma,
+    DeltaLognormal,
+    EncounterLognormal,
+    Gamma,
+    Gaussian,
+    Likelihood,
+    Lognormal,
+    NegativeBinomial1,
+    NegativeBinomial2,
+    Poisson,
+    PoissonLinkGamma,
+    PoissonLinkLognormal,
+    StudentT,
+    Support,
+    Tweedie,
+)
+from spatiotorch.nn.likelihoods.by_group import ByGroup
+from spatiotorch.nn.model import LatentModel
+from spatiotorch.nn.parameter import Derived, Module, Parameter
+from spatiotorch.nn.precisions.anisotropy import Anisotropy
+from spatiotorch.nn.precisions.barrier import Barrier
+from spatiotorch.nn.precisions.base import Precision
+from spatiotorch.nn.precisions.iid import IID
+from spatiotorch.nn.precisions.kronecker import Kronecker
+from spatiotorch.nn.precisions.matern import Matern
+from spatiotorch.nn.precisions.series import AR1, RandomWalk
+from spatiotorch.nn.terms.base import Design, Term
+from spatiotorch.nn.terms.field import Field
+from spatiotorch.nn.terms.fixed import Fixed
+from spatiotorch.nn.terms.offset import Offset
+
+__all__ = [
+    "AR1",
+    "IID",
+    "Anisotropy",
+    "Barrier",
+    "Beta",
+    "Binomial",
+    "ByGroup",
+    "DeltaGamma",
+    "DeltaLognormal",
+    "Derived",
+    "Design",
+    "EncounterLognormal",
+    "Exact",
+    "Field",
+    "Fixed",
+    "Gamma",
+    "Gaussian",
+    "Kronecker",
+    "LatentModel",
+    "Likelihood",
+    "Lognormal",
+    "Matern",
+    "Module",
+    "NegativeBinomial1",
+    "NegativeBinomial2",
+    "Offset",
+    "Parameter",
+    "Poisson",
+    "PoissonLinkGamma",
+    "PoissonLinkLognormal",
+    "Precision",
+    "RandomWalk",
+    "StudentT",
+    "Support",
+    "Term",
+    "Tweedie",
+    "constraints",
+    "priors",
+]

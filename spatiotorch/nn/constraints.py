@@ -16,10 +16,14 @@ from torch import Tensor
 
 
 class Constraint(torch.nn.Module, ABC):
-    """An entry-by-entry map from raw numbers onto the values between `lower` and `upper`."""
+    """An entry-by-entry map from raw numbers onto the values between `lower` and `upper`.
+
+    The optimiser moves a raw number by at most `step_limit` at a time.
+    """
 
     lower: float = -math.inf
     upper: float = math.inf
+    step_limit: float = 1.0
 
     @abstractmethod
     def forward(self, raw: Tensor) -> Tensor:
@@ -60,12 +64,16 @@ class Constraint(torch.nn.Module, ABC):
 
 
 class Real(Constraint):
-    """Any real number: value = unit * raw, where `unit` is the size of a change that matters."""
+    """Any real number: value = unit * raw, where `unit` is the size of a change that matters.
+
+    Say `linear` of a value that shifts the predictor in proportion, like a coefficient: its steps need no limit.
+    """
 
     unit: Tensor
 
-    def __init__(self, unit: float | Tensor = 1.0) -> None:
+    def __init__(self, unit: float | Tensor = 1.0, *, linear: bool = False) -> None:
         super().__init__()
+        self.step_limit = math.inf if linear else 1.0
         self.register_buffer("unit", torch.as_tensor(unit, dtype=torch.float64).clone())
 
     def forward(self, raw: Tensor) -> Tensor:

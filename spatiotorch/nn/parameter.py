@@ -77,6 +77,7 @@ class Parameter(torch.nn.Module):
         self.register_buffer("free", torch.ones_like(start, dtype=torch.bool))
         self.register_buffer("chosen", torch.zeros_like(start, dtype=torch.bool))
         self._partly_fixed = False
+        self.register_load_state_dict_post_hook(_note_fixed_entries)
         self.suggest(start)
 
     def forward(self) -> Tensor:
@@ -138,3 +139,7 @@ class Parameter(torch.nn.Module):
             raise InputError(f"The value {value.tolist()} must be finite and between {lower:g} and {upper:g}.")
         with torch.no_grad():
             self.raw.copy_(raw)
+
+
+def _note_fixed_entries(parameter: Parameter, _: object) -> None:
+    parameter._partly_fixed = not bool(parameter.free.all())

@@ -1,0 +1,47 @@
+"""What the Laplace module asks of a way of doing the linear algebra."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from torch import Tensor
+
+from spatiotorch.laplace.posterior import Posterior
+from spatiotorch.laplace.vector import ParameterVector
+
+
+class Engine(ABC):
+    """Holds a model, its observations and the latest mode.
+
+    Attributes:
+        state: the latest mode, from which the next search starts. It is never changed in place, so that setting an
+            earlier one back undoes an evaluation.
+        iterations: the inner iterations of the latest evaluation.
+    """
+
+    state: Any = None
+    iterations: int = 0
+
+    @abstractmethod
+    def evaluate(self, tolerance: float) -> tuple[Tensor, Tensor | None]:
+        """The negative log marginal likelihood and, if gradients are enabled, a value with the same gradient."""
+
+    @abstractmethod
+    def information(self, vector: ParameterVector) -> Tensor:
+        """A cheap symmetric stand-in for the Hessian in θ at the latest evaluation, on the host."""
+
+    @abstractmethod
+    def posterior(self, vector: ParameterVector, root: Tensor) -> Posterior:
+        """The posterior at the present parameters, whose covariance is root @ root.T."""
+
+    @abstractmethod
+    def latent(self) -> dict[str, Tensor]:
+        """The latest mode, by term."""
+
+    @abstractmethod
+    def resume(self, latent: dict[str, Tensor]) -> None:
+        """Start the next search from values that `latent` once gave."""
+
+    @property
+    @abstractmethod
+    def factorizations(self) -> int:
+        """How often the Hessian of the latent values has been factored."""

@@ -1,0 +1,105 @@
+"""A cheap positive semi-definite stand-in for the Hessian of the objective in θ, to guide the optimiser.
+
+It is the sum of three parts, none of which needs a factorization of H:
+
+- for what shifts the predictor or the latent mean, the Gauss-Newton curvature with the latent values profiled out; for
+  coefficients that is XᵀWX - XᵀWA Σ AᵀWX;
+- for what changes the precision, the average information ½ r_kᵀ (Q⁻¹ - Σ) r_l with r_k = (∂Q/∂θ_k) (u - m);
+- for the likelihood's parameters, the curvature at fixed latent values.
+
+It decides only how fast the optimum is reached. Standard errors never come from it.
+"""
+
+import torch
+from torch import Tensor
+
+from spatiotorch.laplace.joint import Joint
+from spatiotorch.laplace.mode import Mode
+from spatiotorch.laplace.vector import ParameterVector
+from spatiotorch.nn.sharing import one_evaluation
+from spatiotorch.nn.terms.base import Term
+
+STEP = 1e-6
+
+
+def sparse_information(joint: Joint, mode: Mode, vector: ParameterVector) -> Tensor:
+    total = torch.zeros(len(vector), len(vector), dtype=torch.float64)
+    with torch.no_grad():
+        inputs = joint.inputs(mode.point.u, mode.conditions)[0]
+        for entries, block in (_of_shifts(joint, mode, vector, inputs), _of_precisions(joint, mode, vector)):
+            index = torch.tensor(entries, dtype=torch.int64)
+            total[index[:, None], index] += block.cpu()
+    if entries := vector.entries_of(joint.observed.likelihood):
+        with torch.enable_grad():
+            total += absolute_curvature(
+                joint.observed.kernel(inputs).sum() + joint.observed.normaliser(), vector, entries
+            )
+    return total
+
+
+def absolute_curvature(value: Tensor, vector: ParameterVector, entries: list[int]) -> Tensor:
+    """The Hessian of `value` among some entries of θ, with negative eigenvalues turned round; zero elsewhere."""
+    gradient = vector.gradient(value, create_graph=True)
+    index = torch.tensor(entries, dtype=torch.int64)
+    block = torch.stack([vector.gradient(gradient[entry], retain_graph=True) for entry in entries])[:, index]
+    values, axes = torch.linalg.eigh(block.nan_to_num(0, 0, 0))
+    total = torch.zeros(len(vector), len(vector), dtype=torch.float64)
+    total[index[:, None], index] = (axes * values.abs()) @ axes.T
+    return total
+
+
+def _of_shifts(joint: Joint, mode: Mode, vector: ParameterVector, inputs: Tensor) -> tuple[list[int], Tensor]:
+    rows, size = joint.observed.rows, joint.layout.full_size
+    moves: dict[int, list[tuple[int, Tensor]]] = {}
+    mean_moves: dict[int, Tensor] = {}
+    for slot, design, reads in rows.designs:
+        term: Term = slot.term
+        read = inputs[:, reads] if design.reads else None
+        part, mean = term(design, read), term.latent_mean()
+        for entry in vector.entries_of(term) if part is not None or mean is not None else ():
+            with vector.nudged(entry, STEP):
+                if part is not None:
+                    moves.setdefault(entry, []).append((slot.predictor, (term(design, read) - part) / STEP))
+                if mean is not None:
+                    mean_moves[entry] = (joint.layout.mean() - mode.conditions.mean) / STEP  # type: ignore[operator]
+    entries = sorted({*moves, *mean_moves})
+    if not entries:
+        return [], inputs.new_zeros(0, 0)
+    stacked = inputs.new_zeros(len(entries), rows.n, rows.k)
+    for column, entry in enumerate(entries):
+        for predictor, move in moves.get(entry, ()):
+            stacked[column, :, predictor] += move
+    shifts = stacked.permute(1, 2, 0).contiguous()
+    curvature = mode.point.expansions[0].curvature
+    pulls = curvature * shifts if rows.k == 1 else curvature @ shifts
+    block, force = shifts.flatten(0, 1).T @ pulls.flatten(0, 1), rows.scatter(pulls)
+    if mean_moves or joint.pins is not None:
+        zeros = inputs.new_zeros(size)
+        latent = -torch.stack([mean_moves.get(entry, zeros) for entry in entries], dim=1)
+        if joint.pins is not None:
+            latent = latent + joint.pins.shifts(shifts[:, 0], size)
+        prior_force = joint.prior_pattern.matvec(mode.conditions.precision, latent)
+        block, force = block + latent.T @ prior_force, force + prior_force
+    return entries, block - force.T @ mode.covariance.solve(force)
+
+
+def _of_precisions(joint: Joint, mode: Mode, vector: ParameterVector) -> tuple[list[int], Tensor]:
+    blocks = [(precision, place, vector.entries_of(precision)) for _, _, precision, place in joint.layout.blocks]
+    entries = sorted({entry for _, _, own in blocks for entry in own})
+    centred = mode.conditions.centred(mode.point.u)
+    if not entries:
+        return [], centred.new_zeros(0, 0)
+    with one_evaluation():
+        values = [precision.values() for precision, _, _ in blocks]
+    forces = centred.new_zeros(len(centred), len(entries))
+    for column, entry in enumerate(entries):
+        with vector.nudged(entry, STEP), one_evaluation():
+            for (precision, place, own), before in zip(blocks, values, strict=True):
+                if entry in own:
+                    forces[place, column] = precision.pattern.matvec(precision.values() - before, centred[place]) / STEP
+    solved = -mode.covariance.solve(forces)
+    with one_evaluation():
+        for precision, place, own in blocks:
+            if own:
+                solved[place] += precision.solve(forces[place])
+    return entries, forces.T @ solved / 2

@@ -1,0 +1,120 @@
+"""The inner loop: the latent values that minimise the joint density at given parameters.
+
+Steps are quasi-Newton, with the last factorization as the first guess of the Hessian, because a solve costs far less
+than a factorization. The Hessian is factored afresh when progress slows, and always at the mode itself.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import NotPositiveDefiniteError, NumericalError
+from spatiotorch.laplace.covariance import Covariance
+from spatiotorch.laplace.joint import Conditions, Joint, Point
+
+MAX_ITERATIONS = 200
+SLOWEST_PROGRESS = 0.2  # the old factor is kept while each step cuts the Newton decrement to this share
+FINEST = 1e-16  # the tolerance at which the mode is as good as exact
+ROUNDING = 1e-8  # a decrement below this changes the value by less than can be measured
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The result: `covariance` is exact at `point`, and `step` is the Newton step that was too small to take."""
+
+    point: Point
+    conditions: Conditions
+    covariance: Covariance
+    step: Tensor
+    iterations: int
+
+
+def find_mode(joint: Joint, conditions: Conditions, previous: Mode | Tensor | None, tolerance: float) -> Mode:
+    """Stops when the Newton decrement gᵀ H⁻¹ g, the squared distance in standard deviations, is below `tolerance`."""
+    point = _first_point(joint, conditions, previous)
+    covariance = previous.covariance if isinstance(previous, Mode) else None
+    refactor, last, last_fresh = covariance is None, math.inf, math.inf
+    history: list[tuple[Tensor, Tensor, Tensor]] = []
+    for iteration in range(1, MAX_ITERATIONS + 1):
+        fresh = exact = refactor
+        if refactor:
+            try:
+                covariance = joint.covariance(point, conditions, known=covariance)
+            except NotPositiveDefiniteError:
+                covariance, exact = joint.covariance(point, conditions, convex=True), False
+            history = []
+        assert covariance is not None
+        step = _quasi_newton_step(covariance, point.gradient, history)
+        decrement = float(point.gradient @ step)
+        if fresh:
+            if decrement <= tolerance or last_fresh / 4 <= decrement < ROUNDING:
+                if not exact:
+                    raise NotPositiveDefiniteError("The latent values stopped at a saddle of the joint density.")
+                return Mode(point, conditions, covariance, step, iteration)
+            last_fresh = decrement
+        elif not decrement > tolerance / 4:
+            refactor = True
+            continue
+        moved = _line_search(joint, conditions, point, step, decrement, tries=60 if fresh else 3)
+        if moved is None and fresh:
+            raise NumericalError("No step improves the latent values.")
+        refactor = moved is None or decrement > SLOWEST_PROGRESS * last
+        # With the decrement falling as it has, another solve would only confirm that this step was enough.
+        refactor = refactor or (math.isfinite(last) and decrement * (decrement / last) < tolerance / 30)
+        last = math.inf if refactor else decrement
+        if moved is not None:
+            change, turn = moved.u - point.u, moved.gradient - point.gradient
+            if (bend := change @ turn) > 0:
+                history.append((change, turn, bend))
+            point = moved
+    raise NumericalError(f"The latent values did not settle in {MAX_ITERATIONS} steps.")
+
+
+def _first_point(joint: Joint, conditions: Conditions, previous: Mode | Tensor | None) -> Point:
+    guess = _predicted(joint, conditions, previous) if isinstance(previous, Mode) else previous
+    for u in [joint.origin(conditions)] if guess is None else [guess, joint.origin(conditions)]:
+        point = joint.at(joint.pin(u, conditions), conditions)
+        if math.isfinite(point.value) and point.gradient.isfinite().all():
+            return point
+    raise NumericalError("The joint density is not finite at these parameter values.")
+
+
+def _predicted(joint: Joint, conditions: Conditions, previous: Mode) -> Tensor:
+    """The last mode, moved to make up for a large change in the fixed part of the predictor before it is exponentiated."""
+    u = previous.point.u - previous.step
+    change = conditions.constants[0] - previous.conditions.constants[0]
+    if joint.pins is not None or not change.abs().max() > 0.1:
+        return u
+    pull = (previous.point.expansions[0].curvature * change[:, None, :]).sum(2)
+    return u - previous.covariance.solve(joint.observed.rows.scatter(pull))
+
+
+def _quasi_newton_step(
+    covariance: Covariance, gradient: Tensor, history: list[tuple[Tensor, Tensor, Tensor]]
+) -> Tensor:
+    """The two-loop recursion of L-BFGS."""
+    shares = []
+    for change, turn, bend in reversed(history):
+        shares.append(change @ gradient / bend)
+        gradient = gradient - shares[-1] * turn
+    step = covariance.solve(gradient)
+    for (change, turn, bend), share in zip(history, reversed(shares), strict=True):
+        step = step + (share - turn @ step / bend) * change
+    return step
+
+
+def _line_search(
+    joint: Joint, conditions: Conditions, point: Point, step: Tensor, decrement: float, tries: int
+) -> Point | None:
+    length = 1.0
+    slack = ROUNDING + 1e-12 * abs(point.value)
+    for _ in range(tries):
+        trial = joint.at(torch.add(point.u, step, alpha=-length), conditions)
+        if trial.value <= point.value - 1e-4 * length * decrement + slack:
+            return trial
+        # The minimum of the parabola through both values, kept within a tenth and a half of this length.
+        excess = trial.value - point.value + length * decrement
+        length *= min(0.5, max(0.1, length * decrement / (2 * excess))) if 0 < excess < math.inf else 0.1
+    return None

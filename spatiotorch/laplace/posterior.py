@@ -1,0 +1,146 @@
+"""What a fit knows about the latent values and parameters together, and so about any function of them.
+
+A function g(u, θ) is reported at the mode û with the variance of the generalised delta method,
+
+    g_u Σ g_uᵀ + D V Dᵀ,
+
+where V is the covariance of the estimate of θ and D the derivative of g(û(θ), θ). D is taken by differences along the
+columns of a square root of V, in steps of a millionth of a standard error, which is accurate to about six digits.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import pandas as pd
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import InputError
+from spatiotorch.laplace.vector import ParameterVector
+from spatiotorch.nn.model import LatentModel
+
+Latent = Mapping[str, Tensor]
+Uncertainty = Literal["none", "latent", "full"]
+
+STEP = 1e-6
+MEMORY_MB = 256.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A tensor of values, and the covariance of its entries in row-major order."""
+
+    value: Tensor
+    covariance: Tensor
+
+    @property
+    def se(self) -> Tensor:
+        return self.covariance.diagonal().clamp_min(0).sqrt().reshape(self.value.shape)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Weighted sums over a table's rows of the density, or of `transform(density)`: `weights` is sums by rows."""
+
+    weights: sp.csr_matrix
+    transform: Callable[[Tensor], Tensor] | None = None
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The results of several `Sums`, one after another. Each uncertainty is None unless it was asked for."""
+
+    value: Tensor
+    covariance: Tensor | None
+    bias_corrected: Tensor | None
+
+
+class Posterior(ABC):
+    """`root @ root.T` is V, on the raw scale of `vector`."""
+
+    def __init__(self, model: LatentModel, vector: ParameterVector, root: Tensor) -> None:
+        self.model, self.vector, self.root = model, vector, root
+
+    @property
+    @abstractmethod
+    def latent(self) -> dict[str, Tensor]:
+        """The mode, by term."""
+
+    @abstractmethod
+    def predictors(
+        self,
+        table: pd.DataFrame,
+        *,
+        uncertainty: Uncertainty = "full",
+        offset: bool = True,
+        terms: Collection[str] | None = None,
+        memory_mb: float = MEMORY_MB,
+    ) -> tuple[Tensor, Tensor | None]:
+        """Each row's predictors (rows, k) and their covariance (rows, k, k); "latent" takes the parameters as known."""
+
+    @abstractmethod
+    def sample_predictors(
+        self, table: pd.DataFrame, n: int, generator: torch.Generator, *, offset: bool = True, parameters: bool = False
+    ) -> Tensor:
+        """Joint draws (n, rows, k) of the predictors; with `parameters`, their uncertainty too, to first order."""
+
+    @abstractmethod
+    def totals(
+        self,
+        table: pd.DataFrame,
+        sums: Sequence[Sums],
+        *,
+        covariance: bool = True,
+        bias_correct: bool = False,
+        memory_mb: float = MEMORY_MB,
+    ) -> Totals:
+        """Sums of the density, without offsets, over the table's rows, a part of the table at a time."""
+
+    @abstractmethod
+    def latent_se(self, term: str) -> Tensor:
+        """The standard error of each of a term's latent values."""
+
+    @abstractmethod
+    def latent_covariance(self, gradients: Sequence[Latent]) -> Tensor:
+        """G Σ Gᵀ, where each row of G is one of `gradients`."""
+
+    @abstractmethod
+    def latent_moved(self, direction: int) -> dict[str, Tensor]:
+        """The mode when θ has moved by STEP times that column of `root`."""
+
+    def slopes(self, function: Callable[[int], Tensor], at_mode: Tensor) -> Tensor:
+        """Differences of `function(direction)` from `at_mode` as θ moves along each column of `root`: a last axis."""
+        slopes = at_mode.new_zeros(self.root.shape[1], *at_mode.shape)
+        with torch.no_grad(), self.vector.restored() as values:
+            for direction, column in enumerate(self.root.T):
+                self.vector.set(values + STEP * column)
+                slopes[direction] = (function(direction) - at_mode) / STEP
+        return slopes.movedim(0, -1)
+
+    def delta(self, function: Callable[[Latent], Tensor]) -> Estimate:
+        """`function` takes the latent values by term, and reads any parameters from the model's modules."""
+        leaves = {name: values.detach().requires_grad_() for name, values in self.latent.items()}
+        with torch.enable_grad():
+            value = function(leaves)
+            if not isinstance(value, Tensor):
+                raise InputError(f"The function must return a tensor, not a {type(value).__name__}.")
+            flat = value.reshape(-1)
+            uses_latent = bool(leaves) and flat.requires_grad and bool(_gradient(flat.sum(), leaves))
+            gradients = [_gradient(entry, leaves) for entry in flat] if uses_latent else []
+        if uses_latent:
+            self.prepare_moves()
+        moved = self.latent_moved if uses_latent else lambda _: self.latent
+        slopes = self.slopes(lambda direction: function(moved(direction)).reshape(-1), flat.detach())
+        covariance = slopes @ slopes.T
+        return Estimate(value.detach(), covariance + self.latent_covariance(gradients) if gradients else covariance)
+
+    def prepare_moves(self) -> None:
+        """Do, while θ is at the optimum, any work that `latent_moved` needs."""
+
+
+def _gradient(value: Tensor, leaves: Latent) -> dict[str, Tensor]:
+    parts = torch.autograd.grad(value, list(leaves.values()), retain_graph=True, allow_unused=True)
+    return {name: part for name, part in zip(leaves, parts, strict=True) if part is not None}

@@ -1,0 +1,87 @@
+"""The Laplace approximation on a sparse Hessian, and its implicit gradient.
+
+With û the mode and H the Hessian there, nll = j(û, θ) + ½ log det H - (size / 2) log 2π. Hold Σ = H⁻¹ constant and let
+s = ½ ⟨Σ, H(u, θ)⟩ and z = Σ ∂s/∂u. The gradient of nll is then that of j + s - zᵀ ∂j/∂u with u and z constant: one
+selected inverse, one solve and one backward pass, and nothing is differentiated through the factorization.
+"""
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import NumericalError
+from spatiotorch.laplace.engine import Engine
+from spatiotorch.laplace.gradient import Volume
+from spatiotorch.laplace.information import sparse_information
+from spatiotorch.laplace.joint import Conditions, Joint
+from spatiotorch.laplace.mode import FINEST, Mode, find_mode
+from spatiotorch.laplace.sparse_posterior import SparsePosterior
+from spatiotorch.laplace.vector import ParameterVector
+from spatiotorch.nn.model import LatentModel
+
+
+class SparseEngine(Engine):
+    state: Mode | None
+
+    def __init__(self, model: LatentModel, table: pd.DataFrame) -> None:
+        self._table = table
+        self.joint = Joint(model, table)
+        self._guess: Tensor | None = None
+
+    @property
+    def factorizations(self) -> int:
+        return self.joint.analysis.factorizations
+
+    def evaluate(self, tolerance: float) -> tuple[Tensor, Tensor | None]:
+        differentiate = torch.is_grad_enabled()
+        conditions = self.joint.conditions()
+        with torch.no_grad():
+            start = self._guess if self.state is None else self.state
+            mode = find_mode(self.joint, conditions.detach(), start, tolerance if differentiate else FINEST)
+            value = mode.point.value + conditions.rest + (mode.covariance.logdet - mode.point.gradient @ mode.step) / 2
+        surrogate = None
+        if differentiate:
+            surrogate, z = self._surrogate(mode, conditions)
+            # What the log-determinant would change by in the last, untaken step.
+            value = value - z @ mode.point.gradient
+        if not value.isfinite():
+            raise NumericalError("The likelihood is not finite at these parameter values.")
+        self.state, self.iterations = mode, mode.iterations
+        return value, surrogate
+
+    def information(self, vector: ParameterVector) -> Tensor:
+        assert self.state is not None
+        return sparse_information(self.joint, self.state, vector)
+
+    def posterior(self, vector: ParameterVector, root: Tensor) -> SparsePosterior:
+        return SparsePosterior(self.joint, self._table, self._guess if self.state is None else self.state, vector, root)
+
+    def latent(self) -> dict[str, Tensor]:
+        assert self.state is not None
+        return self.joint.layout.split(self.state.point.u)
+
+    def resume(self, latent: dict[str, Tensor]) -> None:
+        layout = self.joint.layout
+        parts = [latent[name].to(layout.model.device) for name, _, _, _ in layout.blocks]
+        self.state, self._guess = None, layout.with_summaries(torch.cat(parts)) if parts else None
+
+    def _surrogate(self, mode: Mode, conditions: Conditions) -> tuple[Tensor, Tensor]:
+        joint = self.joint
+        u = joint.pin(mode.point.u, conditions)
+        volume = Volume(joint, mode.covariance, joint.inputs(u, conditions))
+        with torch.no_grad():
+            z = mode.covariance.solve(volume.slope())
+            # Adding the untaken step makes the gradient of j right to second order in it.
+            adjoint = z + mode.step
+            moves = [part.rows.gather(adjoint) for part in joint.parts]
+        total = conditions.rest + volume.value
+        for expansion, move in zip(volume.expansions, moves, strict=True):
+            total = total + expansion.value - (move * expansion.gradient).sum()
+        rows, cols = joint.prior_pattern.indices(u.device)
+        centred = conditions.centred(u)
+        half = centred / 2 - adjoint
+        products = centred.index_select(0, rows) * half.index_select(0, cols)
+        products = products + half.index_select(0, rows) * centred.index_select(0, cols)
+        selected = mode.covariance.selected().index_select(0, joint.prior_positions)
+        weights = (products + selected) * joint.prior_pattern.multiplicity(u.device)
+        return total + conditions.precision @ weights / 2, z

@@ -1,0 +1,116 @@
+"""A model's estimated numbers as one raw vector θ. Fixed entries are left out."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import InputError
+from spatiotorch.nn.model import LatentModel
+from spatiotorch.nn.naming import Named, Names, entry_names
+from spatiotorch.nn.parameter import Parameter
+
+
+class ParameterVector:
+    """
+    Attributes:
+        tensors: the torch parameters with any free entry.
+        entries: for each entry of θ, its owner, its tensor and its position there.
+        names, step_limits: for each entry of θ.
+    """
+
+    def __init__(self, model: LatentModel) -> None:
+        self._model = model
+        self.tensors: list[torch.nn.Parameter] = []
+        self.entries: list[tuple[Named, torch.nn.Parameter, int]] = []
+        self.names: list[str] = []
+        self.step_limits: list[float] = []
+        self._owners: list[Parameter | None] = []
+        free: list[bool] = []
+        for named in Names(model).parameters:
+            owner = named.item if isinstance(named.item, Parameter) else None
+            tensor = named.item if owner is None else owner.raw
+            assert isinstance(tensor, torch.nn.Parameter)
+            if tensor.dtype != torch.float64:
+                raise InputError(f"'{named.name}' is {tensor.dtype}. Call .double() on its module: fits need float64.")
+            mask = [True] * tensor.numel() if owner is None else owner.free.reshape(-1).tolist()
+            if not (tensor.requires_grad and any(mask)):
+                continue
+            self.tensors.append(tensor)
+            self._owners.append(owner)
+            free += mask
+            labels = entry_names(named.name, tensor.shape, None if owner is None else owner.labels)
+            for position in (position for position, is_free in enumerate(mask) if is_free):
+                self.entries.append((named, tensor, position))
+                self.names.append(labels[position])
+                self.step_limits.append(1.0 if owner is None else owner.constraint.step_limit)
+        self._free = torch.tensor([i for i, is_free in enumerate(free) if is_free], dtype=torch.int64)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def entries_of(self, module: torch.nn.Module) -> list[int]:
+        """The entries of θ that belong to the module or to those inside it."""
+        owned = {id(tensor) for tensor in module.parameters()}
+        return [i for i, (_, tensor, _) in enumerate(self.entries) if id(tensor) in owned]
+
+    def get(self) -> Tensor:
+        """θ, on the host: it is short, and the optimiser branches on it."""
+        return self.flatten([tensor.detach() for tensor in self.tensors])
+
+    def set(self, values: Tensor) -> None:
+        if not self.tensors:
+            return
+        with torch.no_grad():
+            whole = torch.cat([tensor.reshape(-1) for tensor in self.tensors]).cpu().index_copy(0, self._free, values)
+            parts = whole.to(self._model.device).split([tensor.numel() for tensor in self.tensors])
+            for tensor, part in zip(self.tensors, parts, strict=True):
+                tensor.copy_(part.reshape(tensor.shape))
+
+    def flatten(self, parts: list[Tensor | None] | list[Tensor] | tuple[Tensor | None, ...]) -> Tensor:
+        """One value for each entry of θ from one tensor, or None for zeros, for each of `tensors`."""
+        filled = [torch.zeros_like(t) if part is None else part for t, part in zip(self.tensors, parts, strict=True)]
+        whole = torch.cat([part.reshape(-1) for part in filled]) if filled else torch.zeros(0, dtype=torch.float64)
+        return whole.cpu().index_select(0, self._free)
+
+    def gradient(self, value: Tensor, *, create_graph: bool = False, retain_graph: bool | None = None) -> Tensor:
+        if not (self.tensors and value.requires_grad):
+            return torch.zeros(len(self), dtype=torch.float64)
+        return self.flatten(
+            torch.autograd.grad(
+                value, self.tensors, allow_unused=True, create_graph=create_graph, retain_graph=retain_graph
+            )
+        )
+
+    def past_folds(self) -> Tensor:
+        """Each entry's signed distance from a bound that it can reach; infinite where there is none."""
+        pairs = zip(self.tensors, self._owners, strict=True)
+        return self.flatten(
+            [torch.full_like(t, math.inf) if p is None else p.constraint.past_fold(t.detach()) for t, p in pairs]
+        )
+
+    @contextmanager
+    def restored(self) -> Iterator[Tensor]:
+        """Gives θ, and sets it back afterwards whatever happens."""
+        values = self.get()
+        try:
+            yield values
+        finally:
+            self.set(values)
+
+    @contextmanager
+    def nudged(self, entry: int, by: float) -> Iterator[None]:
+        """One entry moved for a while."""
+        _, tensor, position = self.entries[entry]
+        kept = tensor.detach().clone()
+        moved = kept.reshape(-1).clone()
+        moved[position] += by
+        with torch.no_grad():
+            tensor.copy_(moved.reshape(tensor.shape))
+        try:
+            yield
+        finally:
+            with torch.no_grad():
+                tensor.copy_(kept)

@@ -1,0 +1,40 @@
+"""The files that a recipe reads, kept so that a saved run can be rebuilt without them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from spatiotorch.tables import read_table, read_text
+
+
+@dataclass
+class Files:
+    """Reads paths relative to `folder`, once each, and remembers what it read under the path as it was written."""
+
+    folder: Path = field(default_factory=Path)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    texts: dict[str, str] = field(default_factory=dict)
+    arrays: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+
+    def resolve(self, path: str | Path) -> Path:
+        # A config written on Windows may separate folders by backslashes.
+        return self.folder / Path(str(path).replace("\\", "/")).expanduser()
+
+    def table(self, path: str | Path) -> pd.DataFrame:
+        if str(path) not in self.tables:
+            self.tables[str(path)] = read_table(self.resolve(path))
+        return self.tables[str(path)]
+
+    def text(self, path: str | Path) -> str:
+        if str(path) not in self.texts:
+            self.texts[str(path)] = read_text(self.resolve(path))
+        return self.texts[str(path)]
+
+    def remember(self, key: str, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        """Arrays that were generated, such as a mesh, and that a later version might generate differently."""
+        if key not in self.arrays:
+            self.arrays[key] = make()
+        return self.arrays[key]

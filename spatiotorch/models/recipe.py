@@ -1,0 +1,55 @@
+"""A recipe is the `model:` part of a config: settings that compose modules into a `LatentModel`."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+from pydantic import BaseModel, ConfigDict
+
+from spatiotorch.errors import InputError
+from spatiotorch.models.files import Files
+from spatiotorch.nn.likelihoods import Likelihood, family
+from spatiotorch.nn.model import LatentModel
+
+FamilySetting = str | dict[str, Any]
+
+
+class Settings(BaseModel):
+    """Part of a config. An unknown key is an error."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+@dataclass
+class Context:
+    """What a recipe may need besides the observations.
+
+    Attributes:
+        grid, area: the prediction grid and its expression for the cells' areas, for a model that involves an index.
+        fit_options: arguments for any preliminary fit.
+    """
+
+    files: Files = field(default_factory=Files)
+    grid: pd.DataFrame | None = None
+    area: str = "1"
+    fit_options: dict[str, Any] = field(default_factory=dict)
+
+
+class Recipe(Settings, ABC):
+    def prepare(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table as the model takes it, with one row for each observation."""
+        return table
+
+    @abstractmethod
+    def build(self, table: pd.DataFrame, context: Context | None = None) -> LatentModel:
+        """The model, not yet set up, for a table that `prepare` gave."""
+
+
+def likelihood_from(setting: FamilySetting, **options: Any) -> Likelihood:
+    """From a family's name, or from a mapping with `name` and the family's options."""
+    if isinstance(setting, str):
+        return family(setting, **options)
+    if "name" not in setting:
+        raise InputError(f"A family with options needs its name, as in {{name: student_t, df: 5}}, but is {setting}.")
+    return family(**{**options, **setting})

@@ -1,0 +1,204 @@
+"""A latent Gaussian model: a likelihood whose predictors are sums of terms."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import InputError
+from spatiotorch.nn.likelihoods.base import Likelihood
+from spatiotorch.nn.parameter import Module, Parameter
+from spatiotorch.nn.precisions.iid import IID
+from spatiotorch.nn.precisions.kronecker import Kronecker
+from spatiotorch.nn.precisions.series import Series
+from spatiotorch.nn.terms.base import Start, Term
+from spatiotorch.nn.terms.fixed import Fixed
+from spatiotorch.nn.terms.offset import Offset
+from spatiotorch.tables import Expression, describe_rows
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A term's place in a model. `name` is `key`, behind the predictor's name if there are several predictors."""
+
+    name: str
+    key: str
+    predictor: int
+    term: Term
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The response, the likelihood's other values for each row, and the rows' weights if there are any."""
+
+    y: Tensor
+    extras: dict[str, Tensor]
+    weights: Tensor | None
+
+
+class LatentModel(Module):
+    """
+    Args:
+        response: a column, or an expression such as "log(density)".
+        likelihood: the distribution of the response given the predictors.
+        terms: the terms by name. For a likelihood with several predictors, one such mapping under each name in
+            `likelihood.predictors`.
+        weights: an expression that multiplies each row's log-likelihood.
+        time: the column by which indices are reported; by default that of the first spatio-temporal field.
+        species: in a model of several species or traits, the column that names each row's.
+    """
+
+    def __init__(
+        self,
+        response: str,
+        likelihood: Likelihood,
+        terms: Mapping[str, Term] | Mapping[str, Mapping[str, Term]],
+        *,
+        weights: str | None = None,
+        time: str | None = None,
+        species: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.response = Expression(response)
+        self.weights = None if weights is None else Expression(weights)
+        self.likelihood = likelihood
+        self.slots = _slots(likelihood, terms)
+        self.terms = torch.nn.ModuleList(slot.term for slot in self.slots)
+        self.time = time if time is not None else _time_column(self)
+        self.species = species
+        self.is_set_up = False
+        self.reml = False
+        self.register_buffer("_anchor", torch.zeros((), dtype=torch.float64), persistent=False)
+
+    def __getitem__(self, name: str) -> Term:
+        """The term of that name."""
+        for slot in self.slots:
+            if slot.name == name:
+                return slot.term
+        raise InputError(f"The model has no term '{name}'. It has: {', '.join(slot.name for slot in self.slots)}.")
+
+    @property
+    def device(self) -> torch.device:
+        return self.get_buffer("_anchor").device
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Every column that fitting reads."""
+        expressions = [self.response] if self.weights is None else [self.response, self.weights]
+        readers: list[Any] = [*expressions, self.likelihood, *self.terms]
+        names = [name for reader in readers for name in reader.columns]
+        return tuple(dict.fromkeys(name for name in [*names, self.time, self.species] if name is not None))
+
+    def setup(self, table: pd.DataFrame, *, reml: bool = False) -> Self:
+        """Check the observations and learn from them the levels, constants and starting values. Runs once."""
+        if self.is_set_up:
+            raise InputError("This model is set up already. Build it again to learn from another table.")
+        if table.empty:
+            raise InputError(f"{table.attrs.get('source', 'The table')} has no rows to fit. Check any query.")
+        device = self.device
+        self.cpu()
+        self.response.learn(table)
+        if self.weights is not None:
+            self.weights.learn(table)
+        self.likelihood.setup(table)
+        observed = self.observe(table)
+        for slot in self.slots:
+            if slot.term.precision is not None:
+                slot.term.precision.setup(table)
+            slot.term.setup(table)
+        self._connect()
+        with torch.no_grad():
+            self._start(table, observed)
+        if reml:
+            for slot in self.slots:
+                if isinstance(slot.term, Fixed):
+                    slot.term.integrate()
+        self.is_set_up, self.reml = True, reml
+        return self.to(device)
+
+    def observe(self, table: pd.DataFrame) -> Observations:
+        """The table's checked response, on the model's device."""
+        y, extras = self.response(table), self.likelihood.extras(table)
+        self.likelihood.check(table, self.response.text, y, extras)
+        weights = None
+        if self.weights is not None:
+            values = self.weights(table)
+            if (values < 0).any():
+                raise InputError(
+                    f"The weights '{self.weights.text}' are negative in {describe_rows(table, values < 0)}. "
+                    "A weight must be zero or more."
+                )
+            weights = torch.tensor(values, device=self.device)
+        on_device = {name: value.to(self.device) for name, value in extras.items()}
+        return Observations(torch.tensor(y, device=self.device), on_device, weights)
+
+    def extras(self, table: pd.DataFrame, *, observed: bool = True) -> dict[str, Tensor]:
+        """The likelihood's values for each row, on the model's device."""
+        return {name: value.to(self.device) for name, value in self.likelihood.extras(table, observed).items()}
+
+    def covers(self, table: pd.DataFrame) -> bool:
+        """Whether there are latent values for all of the table's levels and times."""
+        return all(slot.term.precision is None or slot.term.precision.covers(table) for slot in self.slots)
+
+    def extended(self, table: pd.DataFrame) -> Self:
+        """A copy with latent values for the table's new levels and later times."""
+        extended = copy.deepcopy(self)
+        for slot in extended.slots:
+            if slot.term.precision is not None:
+                slot.term.precision.extend(table)
+        extended._connect()
+        return extended
+
+    def total_log_prior(self) -> Tensor | None:
+        """The sum of all log priors and their Jacobians; None if there are no priors."""
+        parts = [part for module in self._with_priors() if (part := module.log_prior()) is not None]
+        return torch.stack(parts).sum() if parts else None
+
+    def _with_priors(self) -> Iterator[Module | Parameter]:
+        return (module for module in self.modules() if isinstance(module, Module | Parameter))
+
+    def _connect(self) -> None:
+        for slot in self.slots:
+            slot.term.connect({other.key: other.term for other in self.slots if other.predictor == slot.predictor})
+
+    def _start(self, table: pd.DataFrame, observed: Observations) -> None:
+        rough = self.likelihood.start(observed.y, **observed.extras).reshape(len(table), -1).clone()
+        scale = self.likelihood.predictor_scale(observed.y, **observed.extras)
+        # What is known goes first, so that the other terms start from what it leaves.
+        for slot in sorted(self.slots, key=lambda slot: not isinstance(slot.term, Offset)):
+            design = slot.term.design(table)
+            slot.term.start(design, Start(rough[:, slot.predictor], scale))
+            if not design.reads and (part := slot.term(design, None)) is not None:
+                rough[:, slot.predictor] -= part
+            if design.matrix is not None and (mean := slot.term.latent_mean()) is not None:
+                rough[:, slot.predictor] -= torch.as_tensor(design.matrix @ np.asarray(mean))
+
+
+def _slots(likelihood: Likelihood, terms: Mapping[str, Any]) -> list[Slot]:
+    names = likelihood.predictors
+    if len(names) == 1:
+        slots = [Slot(key, key, 0, term) for key, term in terms.items()]
+    elif set(terms) == set(names) and all(isinstance(part, Mapping) for part in terms.values()):
+        slots = [Slot(f"{n}.{key}", key, i, term) for i, n in enumerate(names) for key, term in terms[n].items()]
+    else:
+        layout = ", ".join(f'"{name}": {{...}}' for name in names)
+        raise InputError(f"{type(likelihood).__name__} has {len(names)} predictors. Give terms={{{layout}}}.")
+    for slot in slots:
+        if not isinstance(slot.term, Term):
+            raise InputError(
+                f"'{slot.name}' is a {type(slot.term).__name__}, not a term. Wrap a precision in nn.Field, "
+                "and a formula in nn.Fixed."
+            )
+    if len({id(slot.term) for slot in slots}) < len(slots):
+        raise InputError("One term object is listed twice. Make a term for each use; they may share a precision.")
+    return slots
+
+
+def _time_column(model: LatentModel) -> str | None:
+    outers = (module.outer for module in model.modules() if isinstance(module, Kronecker))
+    return next((outer.name for outer in outers if isinstance(outer, IID | Series)), None)

@@ -1,0 +1,136 @@
+"""The names by which a model's parameters are reported, started, fixed and given priors.
+
+A parameter is "term.attribute", such as "spatial.sd", and an entry of it is "term.attribute[label]"; a coefficient is
+"term.label". The likelihood's parameters, and any that several terms share, drop the term: "dispersion", "range".
+"""
+
+import difflib
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import InputError
+from spatiotorch.nn.likelihoods.base import Likelihood
+from spatiotorch.nn.likelihoods.by_group import ByGroup
+from spatiotorch.nn.model import LatentModel, Slot
+from spatiotorch.nn.parameter import Labels, LogDensity, Module, Parameter, entry_labels
+
+Value = float | Sequence[float] | Tensor
+
+
+@dataclass
+class Named:
+    """A parameter or a module, the terms that use it, and the prefix of its names."""
+
+    item: torch.nn.Module | torch.nn.Parameter
+    path: str
+    owners: list[Slot] = field(default_factory=list)
+    prefix: str = ""
+    name: str = ""
+
+    @property
+    def aliases(self) -> set[str]:
+        return {self.name, *(f"{owner.name}.{self.path.rpartition('.')[2]}" for owner in self.owners)}
+
+
+def entry_names(name: str, shape: Sequence[int], labels: Labels | None) -> list[str]:
+    if not shape:
+        return [name]
+    entries = entry_labels(shape, labels)
+    if name.rpartition(".")[2] == "coefficients":
+        return [name.removesuffix("coefficients") + entry for entry in entries]
+    return [f"{name}[{entry}]" for entry in entries]
+
+
+class Names:
+    """The named `parameters` (ours, and plain torch ones) and `modules` of a model that is set up."""
+
+    def __init__(self, model: LatentModel) -> None:
+        self._model = model
+        found: dict[int, Named] = {}
+        for slot in model.slots:
+            for path, item in _walk(slot.term):
+                named = found.setdefault(id(item), Named(item, path))
+                named.owners.append(slot)
+                named.prefix = _shared_prefix(named.owners)
+        for prefix, likelihood in _likelihoods(model.likelihood):
+            for path, item in _walk(likelihood):
+                found.setdefault(id(item), Named(item, path, prefix=prefix))
+        self.modules = [named for named in found.values() if isinstance(named.item, Module)]
+        self.parameters = [named for named in found.values() if not isinstance(named.item, Module)]
+        for named in self.parameters:
+            leaf = named.path.rpartition(".")[2] if isinstance(named.item, Parameter) else named.path
+            named.name = named.prefix + leaf
+        uses = Counter(named.name for named in self.parameters)
+        for named in self.parameters:
+            if uses[named.name] > 1:
+                named.name = f"{named.owners[0].name}.{named.path}" if named.owners else named.prefix + named.path
+
+    def find(self, name: str) -> tuple[Parameter, int | None]:
+        """The parameter of that name and, if the name is one entry's, its position. An ending that is unique will do."""
+        options: list[tuple[str, set[str], Parameter, int | None]] = []
+        for named in self.parameters:
+            if isinstance(parameter := named.item, Parameter) and (parameter.reported or parameter.free.any()):
+                options.append((named.name, named.aliases, parameter, None))
+                if parameter.raw.dim():
+                    entries = entry_names(named.name, parameter.raw.shape, parameter.labels)
+                    options += [(entry, {entry}, parameter, i) for i, entry in enumerate(entries)]
+        matches = [option for option in options if name in option[1]] or [
+            option for option in options if any(alias.endswith(f".{name}") for alias in option[1])
+        ]
+        if len(matches) == 1:
+            return matches[0][2:]
+        if matches:
+            raise InputError(f"'{name}' could be {' or '.join(option[0] for option in matches)}. Give the whole name.")
+        whole = [option[0] for option in options if option[3] is None]
+        near = difflib.get_close_matches(name, [option[0] for option in options])
+        raise InputError(
+            f"The model has no parameter '{name}'. "
+            + (f"Did you mean '{near[0]}'? " if near else "")
+            + f"It has: {', '.join(whole)}."
+            + (" Under REML the coefficients are integrated out and cannot be set." if self._model.reml else "")
+        )
+
+
+def set_parameters(
+    model: LatentModel,
+    start: Mapping[str, Value] | None = None,
+    fixed: Mapping[str, Value] | None = None,
+    priors: Mapping[str, LogDensity] | None = None,
+) -> None:
+    """Start or fix parameters, or give them priors, by name and on the natural scale."""
+    names = Names(model)
+    for values, assign in ((start, Parameter.start), (fixed, Parameter.fix)):
+        for name, value in (values or {}).items():
+            parameter, entry = names.find(name)
+            try:
+                assign(parameter, value, entry)
+            except InputError as error:
+                raise InputError(f"Cannot set '{name}'. {error}") from None
+    for name, prior in (priors or {}).items():
+        parameter, entry = names.find(name)
+        parameter.priors[entry] = prior
+
+
+def _walk(root: torch.nn.Module) -> Iterator[tuple[str, torch.nn.Module | torch.nn.Parameter]]:
+    for path, module in root.named_modules():
+        if isinstance(module, Module | Parameter):
+            yield path, module
+        if not isinstance(module, Parameter):
+            yield from module.named_parameters(prefix=path, recurse=False)
+
+
+def _shared_prefix(owners: Sequence[Slot]) -> str:
+    first = owners[0]
+    if len(owners) == 1:
+        return f"{first.name}."
+    return first.name.removesuffix(first.key) if all(slot.predictor == first.predictor for slot in owners) else ""
+
+
+def _likelihoods(likelihood: Likelihood) -> list[tuple[str, torch.nn.Module]]:
+    if isinstance(likelihood, ByGroup):
+        return [(f"{label}.", member) for label, member in zip(likelihood.labels, likelihood.members, strict=True)]
+    return [("", likelihood)]

@@ -1,0 +1,83 @@
+"""The Hessian of the objective at the optimum, by forward differences of its exact gradient.
+
+Differences are taken along directions that the information matrix makes uncorrelated, in steps of 1e-4 standard errors.
+The result is good to about four digits however badly the parameters are scaled.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatiotorch.errors import NumericalError
+from spatiotorch.training.steps import guiding_matrix, inverse_root
+from spatiotorch.training.surface import Surface, Visit
+
+STEP = 1e-4
+# The mode after one Newton step from the optimum's is off by about STEP², which is the error of the difference itself.
+INNER_TOLERANCE = 1e-15
+FLAT = 1e-4  # a curvature this small a share of the information's cannot be told from zero
+UNKNOWN = 30.0  # a standard error on the raw scale, such as the log scale, that leaves nothing known
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The Hessian's eigenvalues `values` along `axes` (entries of θ by directions), which are zero in held entries.
+
+    Attributes:
+        flat: for each direction, whether the objective fails to rise along it.
+        shares: entries by directions: how much each entry takes part in each direction.
+        noise: the error of the eigenvalues, judged by the asymmetry of the differences.
+    """
+
+    values: np.ndarray
+    axes: np.ndarray
+    flat: np.ndarray
+    shares: np.ndarray
+    noise: float
+
+    @property
+    def root(self) -> np.ndarray:
+        """A square root of the covariance of θ, very wide along any flat direction."""
+        return self.axes / np.sqrt(np.maximum(np.abs(self.values), FLAT))
+
+    @property
+    def is_saddle(self) -> bool:
+        return bool(self.values.min(initial=0) < -max(10 * FLAT, 3 * self.noise))
+
+    def unidentified(self) -> np.ndarray:
+        """The entries that make up the flat directions."""
+        return (self.shares[:, self.flat] > 0.25).any(axis=1)
+
+    def matrix(self, free: np.ndarray) -> np.ndarray:
+        """The Hessian with any negative eigenvalue turned round, and a unit diagonal in the held entries."""
+        inverse = np.linalg.inv(self.root[free])
+        matrix = np.eye(len(free))
+        matrix[np.ix_(free, free)] = inverse.T @ inverse
+        return matrix
+
+
+def measure_curvature(surface: Surface, at: Visit, information: np.ndarray, free: np.ndarray) -> Curvature:
+    guide = guiding_matrix(information, at.gradient, at.past_folds, surface.step_limits)
+    directions = np.zeros((len(free), int(free.sum())))
+    directions[free] = inverse_root(guide[np.ix_(free, free)])
+    columns = np.zeros((directions.shape[1], directions.shape[1]))
+    try:
+        for k, direction in enumerate(directions.T):
+            columns[k] = _difference(surface, at, direction) @ directions
+    finally:
+        surface.return_to(at)
+    noise = float(np.abs(columns - columns.T).max(initial=0))
+    values, vectors = np.linalg.eigh((columns + columns.T) / 2)
+    axes = directions @ vectors
+    limited = np.isfinite(surface.step_limits)
+    widest = np.abs(axes[limited]).max(axis=0, initial=0) / np.sqrt(np.maximum(np.abs(values), 1e-300))
+    shares = np.abs(axes) / np.sqrt(np.square(directions).sum(axis=1, keepdims=True)).clip(min=1e-300)
+    shares /= shares.max(axis=0, initial=1e-300)
+    return Curvature(values, axes, (values < max(FLAT, noise)) | (widest > UNKNOWN), shares, noise)
+
+
+def _difference(surface: Surface, at: Visit, direction: np.ndarray) -> np.ndarray:
+    try:
+        return (surface.visit(at.theta + STEP * direction, at, INNER_TOLERANCE).gradient - at.gradient) / STEP
+    except NumericalError:
+        return (at.gradient - surface.visit(at.theta - STEP * direction, at, INNER_TOLERANCE).gradient) / STEP

@@ -1,0 +1,88 @@
+"""Groups of rows, such as a year with only zeros, whose own intercept has no finite estimate."""
+
+import re
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+
+from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.nn.likelihoods.by_group import ByGroup
+from spatiotorch.nn.model import LatentModel
+from spatiotorch.nn.terms.fixed import Fixed
+from spatiotorch.tables import Levels
+
+
+@dataclass(frozen=True)
+class Degenerate:
+    """The rows at which each column has the given level, and what is wrong with them: "only zeros" or "no zeros"."""
+
+    levels: dict[str, str]
+    reason: str
+    rows: np.ndarray
+
+    def __str__(self) -> str:
+        return f"{' and '.join(f'{name} {level}' for name, level in self.levels.items())} has {self.reason}"
+
+
+def find_degenerate(model: LatentModel, table: pd.DataFrame) -> list[Degenerate]:
+    """Looks at each time, each species, each time within a species, and each level of a fixed factor."""
+    data = model.observe(table)
+    y, extras = data.y.cpu(), {name: value.cpu() for name, value in data.extras.items()}
+    counted = np.ones(len(table), dtype=bool) if data.weights is None else data.weights.cpu().numpy() > 0
+    found = []
+    for names in _groupings(model):
+        levels = [Levels(table, name) for name in names]
+        shape = [len(level) for level in levels]
+        codes = np.ravel_multi_index([level.codes(table) for level in levels], shape) if names else 0 * counted
+        for code, rows in pd.Series(np.flatnonzero(counted)).groupby(codes[counted]):
+            index = torch.tensor(rows.to_numpy())
+            if reason := model.likelihood.degenerate(y[index], **{name: v[index] for name, v in extras.items()}):
+                at = zip(names, levels, np.unravel_index(code, shape) if names else (), strict=True)
+                found.append(Degenerate({name: level.labels[i] for name, level, i in at}, reason, rows.to_numpy()))
+    return found
+
+
+def announce(model: LatentModel, groups: list[Degenerate]) -> None:
+    """Refuse what cannot be fitted, and warn of the rest."""
+    for group in groups:
+        if not group.levels:
+            raise InputError(
+                f"The response '{model.response.text}' has {group.reason}, so the {type(model.likelihood).__name__} "
+                "family cannot be fitted to it. Check the column and any query, or choose another family."
+            )
+        if model.reml and set(group.levels) <= _factors(model):
+            raise InputError(
+                f"{group}, so its coefficient is infinite and REML cannot integrate it out. "
+                "Fit by maximum likelihood, or leave those rows out."
+            )
+    if groups:
+        shown = "; ".join(map(str, groups[:8])) + (f"; and {len(groups) - 8} more" if len(groups) > 8 else "")
+        warnings.warn(
+            f"In '{model.response.text}', {shown}. Those rows are kept. A coefficient that belongs to them alone is "
+            "taken to its limit and has no standard error, and an index marks such times.",
+            SpatiotorchWarning,
+            stacklevel=3,
+        )
+
+
+def _groupings(model: LatentModel) -> list[tuple[str, ...]]:
+    time = () if model.time is None else (model.time,)
+    singles = dict.fromkeys([*time, *sorted(_factors(model))])
+    species = model.likelihood.column if isinstance(model.likelihood, ByGroup) else model.species
+    if species is not None:
+        return [(species,), *((species, name) for name in singles if name != species)]
+    return [(), *((name,) for name in singles)]
+
+
+def _factors(model: LatentModel) -> set[str]:
+    """The columns whose levels name coefficients, as in "C(year)[2003]" and "gear[T.trawl]"."""
+    formulas = [slot.term.formula for slot in model.slots if isinstance(slot.term, Fixed)]
+    return {
+        name
+        for formula in formulas
+        for name in formula.columns
+        if any(re.search(rf"(^|:)(C\()?`?{re.escape(name)}`?(,[^\[]*)?\)?\[", label) for label in formula.names)
+    }

@@ -1,0 +1,95 @@
+"""A `Laplace` module as Lightning trains it."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
+
+from spatiotorch.laplace.module import Laplace
+from spatiotorch.nn.reporting import Report
+from spatiotorch.training.images import field_images
+from spatiotorch.training.optimizer import InformationNewton
+
+SECONDS_BETWEEN_IMAGES = 60.0
+
+
+class LightningLaplace(lightning.LightningModule):
+    """Each step uses all the data, so an epoch is one step. It brings its own data loader.
+
+    Args:
+        laplace: the objective; its model is trained in place.
+        optimizer: makes a torch optimiser from `laplace`; by default `InformationNewton`, which stops the trainer
+            when it has finished.
+    """
+
+    def __init__(self, laplace: Laplace, optimizer: Callable[[Laplace], torch.optim.Optimizer] | None = None) -> None:
+        super().__init__()
+        self.laplace = laplace
+        self._make_optimizer = optimizer or InformationNewton
+        self._report = Report(laplace.model)
+        self._names: list[str] = []
+        self._objective = torch.nan
+        self._inner_iterations = 0
+        self._began = self._step_began = self._last_images = time.perf_counter()
+        self.metrics: dict[str, float] = {}
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self._make_optimizer(self.laplace)
+
+    def train_dataloader(self) -> list[int]:
+        return [0]
+
+    def on_train_start(self) -> None:
+        self._began = self._last_images = time.perf_counter()
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self._step_began, self._inner_iterations = time.perf_counter(), 0
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        objective = self.laplace()
+        self._objective = float(objective.detach())
+        self._inner_iterations += self.laplace.engine.iterations
+        return objective
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        optimizer, now = self.trainer.optimizers[0], time.perf_counter()
+        if isinstance(optimizer, InformationNewton):
+            self.trainer.should_stop |= optimizer.finished
+            objective, gradients = optimizer.at.value, [torch.from_numpy(optimizer.at.gradient)]
+        else:
+            objective, gradients = self._objective, [p.grad for p in self.parameters() if p.grad is not None]
+        self.metrics = {
+            "fit/objective": objective,
+            "fit/gradient_norm": float(sum(gradient.square().sum() for gradient in gradients)) ** 0.5,
+            "work/inner_iterations": self._inner_iterations,
+            "work/factorizations": self.laplace.engine.factorizations,
+            "work/step_seconds": now - self._step_began,
+            "work/total_seconds": now - self._began,
+        }
+        self.log("objective", objective, prog_bar=True, logger=False, batch_size=1)
+        if self.loggers:
+            metrics = self.metrics | self._natural_parameters()
+            for logger in self.loggers:
+                logger.log_metrics(metrics, step=self.global_step)
+        if now - self._last_images > SECONDS_BETWEEN_IMAGES:
+            self._log_images()
+
+    def on_train_end(self) -> None:
+        self._log_images()
+
+    def _natural_parameters(self) -> dict[str, float]:
+        latent = self.laplace.engine.latent()
+        with torch.no_grad():
+            self._names = self._names or [f"parameters/{entry.name}" for entry in self._report.entries(latent)]
+            return dict(zip(self._names, self._report.values(latent).tolist(), strict=True))
+
+    def _log_images(self) -> None:
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger) and self.laplace.engine.state is not None:
+                for name, image in field_images(self.laplace.model, self.laplace.engine.latent()):
+                    logger.experiment.add_image(f"fields/{name}", image, self.global_step, dataformats="HWC")
+        self._last_images = time.perf_counter()

@@ -1,0 +1,94 @@
+"""The objective as a function of the raw vector θ, in NumPy, for the optimiser."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import NumericalError
+from spatiotorch.laplace.information import absolute_curvature
+from spatiotorch.laplace.mode import FINEST
+from spatiotorch.laplace.module import Laplace
+from spatiotorch.laplace.vector import ParameterVector
+from spatiotorch.nn.constraints import Scale
+from spatiotorch.nn.parameter import Parameter
+
+Closure = Callable[[], Any]
+
+
+@dataclass(frozen=True)
+class Visit:
+    """One evaluation. `past_folds` is each entry's distance from a bound, and `state` the engine's mode."""
+
+    theta: np.ndarray
+    value: float
+    gradient: np.ndarray
+    past_folds: np.ndarray
+    nll: Tensor
+    tolerance: float
+    state: Any
+
+
+class Surface:
+    def __init__(self, laplace: Laplace) -> None:
+        self.laplace = laplace
+        self.vector = ParameterVector(laplace.model)
+        self.step_limits = np.array(self.vector.step_limits, dtype=float)
+        self.evaluations = 0
+
+    def visit(
+        self, theta: np.ndarray, origin: Visit | None, tolerance: float = FINEST, closure: Closure | None = None
+    ) -> Visit:
+        """Evaluate at θ, seeking the mode from that of `origin`. A `closure` must evaluate and call `backward`."""
+        laplace, vector = self.laplace, self.vector
+        self.evaluations += 1
+        vector.set(torch.from_numpy(theta))
+        if origin is not None:
+            laplace.engine.state = origin.state
+        kept, laplace.tolerance = laplace.tolerance, tolerance
+        try:
+            with torch.enable_grad():
+                if closure is None or not len(vector):
+                    value = laplace()
+                    gradient = vector.gradient(value)
+                else:
+                    value = closure()
+                    gradient = vector.flatten([tensor.grad for tensor in vector.tensors])
+        except torch.linalg.LinAlgError as error:
+            raise NumericalError(str(error)) from error
+        finally:
+            laplace.tolerance = kept
+        if not (value.isfinite() and gradient.isfinite().all()):
+            raise NumericalError("The objective or its gradient is not finite at these parameter values.")
+        folds = vector.past_folds().numpy()
+        return Visit(
+            theta, float(value.detach()), gradient.numpy(), folds, laplace.nll, tolerance, laplace.engine.state
+        )
+
+    def return_to(self, visit: Visit) -> None:
+        self.vector.set(torch.from_numpy(visit.theta))
+        self.laplace.engine.state, self.laplace.nll = visit.state, visit.nll
+
+    def information(self, visit: Visit) -> np.ndarray:
+        """The engine's stand-in for the Hessian, with the priors' curvature."""
+        self.return_to(visit)
+        matrix = self.laplace.engine.information(self.vector)
+        with torch.enable_grad():
+            if (log_prior := self.laplace.model.total_log_prior()) is not None and len(self.vector):
+                matrix = matrix + absolute_curvature(-log_prior, self.vector, list(range(len(self.vector))))
+        return np.nan_to_num((matrix + matrix.T).numpy() / 2, posinf=0, neginf=0)
+
+    def without_effect(self, at_bound: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """Entries, such as a range, that say nothing because every term that uses them has a variance of zero."""
+        owners = [named for named, _, _ in self.vector.entries]
+        vanished = {
+            slot.name
+            for named, bound in zip(owners, at_bound, strict=True)
+            if bound and isinstance(named.item, Parameter) and isinstance(named.item.constraint, Scale)
+            for slot in named.owners
+        }
+        unused = [bool(named.owners) and all(slot.name in vanished for slot in named.owners) for named in owners]
+        return np.array(unused, dtype=bool) & ~at_bound & (information.diagonal() < 1e-4)
