@@ -206,11 +206,12 @@ class EncounterLognormal(_Groups):
     """
 
     amount = LognormalAmount()
+    saturated: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         self.encounter = Parameter(1.0, Open())
-        self._saturated = False
+        self.register_buffer("saturated", torch.tensor(False))
 
     def _groups(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         log_encounter = self.encounter.value.log()
@@ -218,14 +219,14 @@ class EncounterLognormal(_Groups):
 
     @torch.no_grad()
     def start(self, y: Tensor, **extra: Tensor) -> Tensor:
-        if self._saturated:
+        if self.saturated:
             # It was fixed for other data, and these may have zeros.
             self.encounter.free.fill_(True)
             self.encounter.chosen.fill_(False)
         log_numbers, log_weight = self._rough_groups(y)
         log_weight = log_weight - self.dispersion.value**2 / 2
-        self._saturated = bool(y.all() and self.encounter.free)
-        if self._saturated:
+        self.saturated.copy_(y.all() & self.encounter.free)
+        if self.saturated:
             self.encounter.fix(math.exp(20))
         else:
             self.encounter.suggest(torch.exp(-log_weight.mean()))

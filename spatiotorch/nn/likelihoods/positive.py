@@ -14,7 +14,7 @@ from torch import Tensor
 
 from spatiotorch.nn.constraints import Constraint, Open, Scale
 from spatiotorch.nn.likelihoods.base import Family
-from spatiotorch.nn.likelihoods.special import LOG_ROOT_TWO_PI, draw_gamma, draw_normal, on_host, spread
+from spatiotorch.nn.likelihoods.special import LOG_ROOT_TWO_PI, draw_gamma, draw_normal, gamma_cdf, on_host, spread
 from spatiotorch.nn.likelihoods.support import Support
 from spatiotorch.nn.parameter import Parameter
 
@@ -76,7 +76,7 @@ class GammaAmount(Amount):
         return 1 / dispersion
 
     def cdf(self, gap: Tensor, dispersion: Tensor) -> Tensor:
-        return on_host(special.gammainc, dispersion, dispersion * gap.exp())
+        return on_host(gamma_cdf, dispersion, dispersion * gap.exp())
 
     def sample(self, log_mean: Tensor, dispersion: Tensor, generator: torch.Generator) -> Tensor:
         return draw_gamma(dispersion, log_mean, generator) * log_mean.exp() / dispersion

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from spatiotorch.nn.constraints import Open
 from spatiotorch.nn.likelihoods.base import Family
-from spatiotorch.nn.likelihoods.special import draw_gamma, on_host, smoothed_log
+from spatiotorch.nn.likelihoods.special import draw_gamma, gamma_cdf, on_host, smoothed_log
 from spatiotorch.nn.likelihoods.support import Support
 from spatiotorch.nn.likelihoods.tweedie_series import TweedieSeries
 from spatiotorch.nn.parameter import Parameter
@@ -106,7 +106,7 @@ def _compound_cdf(x: np.ndarray, clumps: np.ndarray, shape: np.ndarray) -> np.nd
         stirling = excess - special.xlog1py(j, excess / base) - 0.5 * np.log(high) - 1 / (12 * high)
         weight = np.exp(np.where(mean > 1e4, stirling, special.xlogy(j, mean) - mean - special.gammaln(j + 1)))
         total[rows] += weight
-        below[rows] += weight * np.where(j > 0, special.gammainc(high * shape[rows], x[rows].clip(0)), 1.0)
+        below[rows] += weight * np.where(j > 0, gamma_cdf(high * shape[rows], x[rows].clip(0)), 1.0)
         offset = offset + step[rows]
         more = offset <= reach
         rows, centre, reach, offset = rows[more], centre[more], reach[more], offset[more]

@@ -26,6 +26,7 @@ from spatiotorch.nn.likelihoods.special import LOG_ROOT_TWO_PI, STIRLING_FROM, s
 
 _NEGLIGIBLE = 37.0  # Terms this far below the largest, on the log scale, are lost in rounding.
 _BANDS = (1.0, 4.0, 15.0, 50.0, 150.0)  # Upper limits of λ for the rows that share a window of terms.
+_PIVOT = 4.5  # Moments are taken about this s, near the last band, where they would otherwise cancel most.
 _NODES = 16  # On each side of a large λ: over ten standard deviations, and still above j = 0 from the last band on.
 _CHUNK = 4096  # Rows at a time, which bounds the memory and keeps the terms in cache.
 _MOST_CLUMPS = 1e20
@@ -111,7 +112,7 @@ def _by_table(s: Tensor, shape: float, ends: list[int], largest: float) -> Tenso
     j = torch.arange(1, count + 1, dtype=s.dtype, device=s.device)
     shapes = j * shape
     constant = (shapes * math.log(shape) - torch.lgamma(j + 1) - torch.lgamma(shapes))[:, None]
-    slope = j * (math.log(shape) + 1 - torch.digamma(shapes))
+    slope = j * (math.log(shape) + 1 + _PIVOT - torch.digamma(shapes))
     bend = j / shape - j * j * torch.special.zeta(2.0, shapes)
     table = torch.stack([torch.ones_like(j), j, slope, j * j, j * slope, slope * slope + bend])
 
@@ -127,15 +128,16 @@ def _by_table(s: Tensor, shape: float, ends: list[int], largest: float) -> Tenso
     mean_j, mean_slope, mean_jj, mean_j_slope, mean_square = total[1:] / total[0]
     variance, covariance = mean_jj - mean_j * mean_j, mean_j_slope - mean_j * mean_slope
     clumps = s.exp()
-    excess, joint = mean_j - clumps, s * variance + covariance
+    lever = s - _PIVOT
+    excess, joint = mean_j - clumps, lever * variance + covariance
     return torch.stack(
         [
             torch.cat(peaks) + total[0].log() - (1 + shape) * clumps,
             (1 + shape) * excess,
-            s * mean_j - clumps + mean_slope,
+            lever * mean_j - clumps + mean_slope,
             (1 + shape) ** 2 * variance - (1 + shape) * clumps,
             excess + (1 + shape) * joint,
-            s * (joint + covariance) + mean_square - mean_slope * mean_slope,
+            lever * (joint + covariance) + mean_square - mean_slope * mean_slope,
         ]
     )
 
@@ -147,7 +149,7 @@ def _by_nodes(s: Tensor, shape: float) -> Tensor:
     centre = torch.where(step > 1, 0.0, clumps.round() - clumps)
     excess = centre + step * torch.arange(-_NODES, _NODES + 1, dtype=s.dtype, device=s.device)[:, None]
     j = clumps + excess
-    deviance = j * torch.log1p(excess / clumps) - excess
+    deviance = _half_deviance(j, clumps, excess)
     remainder, remainder_slope, remainder_bend = _stirling_remainder(j * shape)
     terms = -(1 + shape) * deviance - stirling_tail(j) - remainder
     weights = terms.softmax(0)
@@ -168,6 +170,14 @@ def _by_nodes(s: Tensor, shape: float) -> Tensor:
             mean(by_a * by_a - j * j * remainder_bend) - 0.5 / shape**2,
         ]
     )
+
+
+def _half_deviance(j: Tensor, clumps: Tensor, excess: Tensor) -> Tensor:
+    """j log(j / λ) - j + λ = (j - λ) v + 2 j (atanh v - v), with v = (j - λ) / (j + λ), by its series for a small v."""
+    v = excess / (j + clumps)
+    square = v * v
+    series = v * square * (1 / 3 + square * (1 / 5 + square * (1 / 7 + square * (1 / 9 + square / 11))))
+    return excess * v + 2 * j * torch.where(square < 1e-3, series, v.atanh() - v)
 
 
 def _stirling_remainder(x: Tensor) -> list[Tensor]:
