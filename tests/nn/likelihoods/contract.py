@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 from spatiotorch.errors import InputError
 from spatiotorch.nn.likelihoods import Likelihood, Support
+from tests.stand_in import StandIn
 
 
 def tensor(values):
@@ -192,3 +193,18 @@ class FamilyContract:
         family, y, eta, extra = self.problem()
         expected = family.log_prob(y, eta, **extra)
         assert torch.equal(pickle.loads(pickle.dumps(family)).log_prob(y, eta, **extra), expected)
+
+    def test_runs_on_another_device_and_the_inner_loop_never_waits(self):
+        family, y, eta, extra = self.problem(rows=8)
+        expected = [family.log_prob(y, eta, **extra).detach(), family.cdf_below(y, eta, **extra)]
+        with StandIn() as stand_in:
+            moved = self.make().to(stand_in.device)
+            y, eta = y.to(stand_in.device), eta.to(stand_in.device)
+            extra = {name: values.to(stand_in.device) for name, values in extra.items()}
+            stand_in.reset()
+            moved.kernel(y, eta, **extra)
+            moved.derivatives(y, eta, **extra)
+            assert stand_in.synchronisations == 0
+            got = [moved.log_prob(y, eta, **extra).detach().cpu(), moved.cdf_below(y, eta, **extra).cpu()]
+            assert moved.start(y, **extra).device == stand_in.device
+        assert_close(got, expected)
