@@ -54,7 +54,8 @@ def to_kilometres(degrees: np.ndarray, crs: str) -> np.ndarray:
 def to_degrees(points: np.ndarray, crs: str) -> np.ndarray:
     """The inverse of `to_kilometres`."""
     transformer, kilometres = _projection(crs)
-    return np.column_stack(transformer.transform(*(points / kilometres).T.tolist(), direction="INVERSE"))
+    x, y = (points / kilometres).T.tolist()
+    return np.column_stack(transformer.transform(x, y, direction="INVERSE"))
 
 
 def named_crs(crs: str | int | None) -> str | None:

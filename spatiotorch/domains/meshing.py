@@ -10,7 +10,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from spatiotorch.domains.coordinates import describe_box, diagonal
-from spatiotorch.domains.elements import opposite_edges, smallest_angles
+from spatiotorch.domains.elements import smallest_angles
 from spatiotorch.domains.knots import cluster_centres, distinct, thinned
 from spatiotorch.domains.mesh import OUTLINE_TOLERANCE
 from spatiotorch.errors import InputError, SpatiotorchWarning, TooLargeError
@@ -54,7 +54,13 @@ def triangulate(
         # A vertex just beside an outline would force a cluster of tiny triangles.
         shapely.prepare(edge)
         seeds = seeds[~shapely.dwithin(edge, shapely.points(seeds), spacing / 2)]
-        edge = edge.segmentize(min(2 * spacing, max_edge or math.inf))
+        step = min(2 * spacing, max_edge or math.inf)
+        if edge.length > MAX_VERTICES * step:
+            raise TooLargeError(
+                f"The boundary, {edge.length:.4g} long, needs more than {MAX_VERTICES:,} vertices for knots that are "
+                f"{spacing:.4g} apart. Check its units, or clip it to the study area."
+            )
+        edge = edge.segmentize(step)
         outlines = [shapely.get_coordinates(ring)[:-1] for ring in shapely.get_parts(edge)]
     if extension:
         outlines.append(_outer_outline(np.vstack([points, *outlines]), extension))
@@ -116,7 +122,8 @@ def _knots(points: np.ndarray, cutoff: float | None, count: int | None) -> np.nd
 
 def _filling(region: shapely.Geometry, seeds: np.ndarray, max_edge: float) -> np.ndarray:
     """The points of an equilateral lattice that lie in the region's gaps between seeds."""
-    step = 0.9 * max_edge
+    # Below √3 / 2, a vertex added anywhere in the lattice makes no edge too long, so refinement stays local.
+    step = 0.86 * max_edge
     rise = step * math.sqrt(3) / 2
     left, bottom, right, top = region.bounds
     in_box = ((right - left) / step + 1) * ((top - bottom) / rise + 1)
@@ -134,7 +141,7 @@ def _filling(region: shapely.Geometry, seeds: np.ndarray, max_edge: float) -> np
 
 def _outer_outline(points: np.ndarray, extension: float) -> np.ndarray:
     """The smallest polygon with sides in evenly spaced directions that keeps `extension` from every point."""
-    if not 1e-4 <= extension / diagonal(points) <= 100:
+    if not 1e-3 <= extension / diagonal(points) <= 100:
         raise InputError(
             f"An `extension` of {extension:g} is out of scale for data that span {describe_box(points)}. Check its "
             "units (kilometres with a `crs`)."
@@ -161,8 +168,9 @@ def _refine(
     edges = np.vstack([np.column_stack([ring, np.roll(ring, -1)]) for ring in rings])
     shortest = 1e-8 * diagonal(start)
     mesh = cdt.Triangulation(cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, shortest)
-    mesh.insert_vertices(start)
-    mesh.insert_edges(edges.astype(np.uintc))
+    # Without vertices beyond it, a straight outline has slivers on its outer side, and then cannot be split.
+    mesh.insert_vertices(np.vstack([start, _outer_outline(start, diagonal(start))]).data)
+    mesh.insert_edges(edges.astype(np.uintc).data)
     shapely.prepare(region)
     while True:
         outside = mesh.collect_outer_triangles_and_holes() if holes else mesh.collect_outer_triangles()
@@ -178,18 +186,16 @@ def _refine(
         if max_edge is None or not len(extra := _midpoints_of_long_edges(vertices[triangles], region, max_edge)):
             used, triangles = np.unique(triangles, return_inverse=True)
             return vertices[used], triangles.reshape(-1, 3)
-        mesh.insert_vertices(extra)
+        mesh.insert_vertices(extra.data)
 
 
 def _midpoints_of_long_edges(corners: np.ndarray, region: shapely.Geometry, max_edge: float) -> np.ndarray:
-    """The middle of the longest edge of each triangle that is too large and reaches into the region."""
-    lengths = np.linalg.norm(opposite_edges(corners), axis=2)
-    long = lengths.max(axis=1) > max_edge * (1 + 1e-9)
-    corners, facing = corners[long], lengths[long].argmax(axis=1)
-    # Shrunk a little, so that a triangle which only touches the region does not count.
-    shrunk = corners + 1e-6 * (corners.mean(axis=1, keepdims=True) - corners)
-    rows = np.flatnonzero(shapely.intersects(region, shapely.polygons(shrunk)))
-    middles = (corners[rows, (facing[rows] + 1) % 3] + corners[rows, (facing[rows] + 2) % 3]) / 2
+    """The middles of edges that are too long and reach into the region. No such edge lies on an outline."""
+    ends = np.stack([corners, np.roll(corners, 1, axis=1)], axis=2).reshape(-1, 2, 2)
+    ends = ends[np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1) > max_edge * (1 + 1e-6)]
+    # Shortened a little, so that an edge which only touches the region does not count.
+    shortened = ends + 1e-6 * (ends[:, ::-1] - ends)
+    middles = ends[shapely.intersects(region, shapely.linestrings(shortened))].mean(axis=1)
     return thinned(middles, max_edge / 2, MAX_VERTICES) if len(middles) else middles
 
 

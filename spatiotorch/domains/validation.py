@@ -67,7 +67,7 @@ def _repeats(keys: np.ndarray) -> np.ndarray:
     return counts[inverse] > 1
 
 
-def _refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
+def _refuse(wrong: ArrayLike, fault: str, remedy: str) -> None:
     rows = np.flatnonzero(wrong) + 1
     if len(rows):
         listed = ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")

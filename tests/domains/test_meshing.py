@@ -107,9 +107,19 @@ def test_an_extension_covers_the_land_with_coarser_triangles_that_follow_the_sho
     assert mesh.project(frame([[3, 3]])).sum() == pytest.approx(1)
 
 
-def test_no_extension_ends_at_the_convex_hull():
+def test_max_edge_holds_among_the_data_and_costs_few_vertices():
     points = survey()
-    mesh = Mesh.from_points(points, cutoff=1, extension=0)
+    mesh = Mesh.from_points(points, cutoff=3, max_edge=0.3)
+    inside = shapely.within(shapely.polygons(mesh.vertices[mesh.triangles]), shapely.MultiPoint(points).convex_hull)
+    assert sides(mesh)[inside].max() <= 0.3
+    assert sides(mesh)[inside].mean() > 0.24
+
+
+@given(st.integers(0, 1000))
+def test_no_extension_ends_at_the_convex_hull(seed):
+    points = np.random.default_rng(seed).normal(5, 2, (100, 2))
+    mesh = Mesh.from_points(points, cutoff=0.5, extension=0, min_angle=30)
+    assert smallest_angle(mesh) >= 30 - 1e-6
     assert mesh.elements().mass.sum() == pytest.approx(shapely.MultiPoint(points).convex_hull.area)
     assert mesh.project(frame(points)).sum() == pytest.approx(len(points))
 
@@ -142,6 +152,7 @@ def test_a_sharp_corner_is_owned_up_to():
         ({"cutoff": 1, "min_angle": 40}, InputError, "at most 30"),
         ({"cutoff": 1, "boundary": LAKE}, InputError, "outside the boundary"),
         ({"cutoff": 1, "boundary": [[0, 0], [10, 10], [10, 0], [0, 10]]}, InputError, "Self-intersection"),
+        ({"cutoff": 1, "boundary": shapely.box(0, 0, 1e9, 1e9)}, TooLargeError, "units"),
         ({"cutoff": 1, "boundary": LAKE.exterior}, InputError, "must be polygons"),
         ({"cutoff": 1, "boundary": "coast.csv"}, InputError, "must be numbers"),
     ],

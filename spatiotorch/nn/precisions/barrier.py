@@ -11,6 +11,7 @@ import warnings
 from typing import Any, final
 
 import numpy as np
+import pandas as pd
 
 from spatiotorch.domains.coordinates import describe_box
 from spatiotorch.domains.mesh import Mesh, Projection
@@ -19,6 +20,8 @@ from spatiotorch.nn.precisions.anisotropy import Anisotropy
 from spatiotorch.nn.precisions.matern import MeshPrecision
 
 RANGE_FRACTION = 0.1
+# Stations on the shore are half on land by the measure of `Barrier.setup`, so only a larger share is suspect.
+MAX_SHARE_ON_LAND = 2 / 3
 
 
 @final
@@ -61,3 +64,13 @@ class Barrier(MeshPrecision):
             )
         super().__init__(mesh, np.where(on_land, range_fraction**2, 1.0), range, anisotropy, projection)
         self.on_land, self.range_fraction = on_land, range_fraction
+
+    def setup(self, table: pd.DataFrame) -> None:
+        super().setup(table)
+        land_at_vertex = self.mesh.elements(self.on_land).mass / self.mesh.elements().mass
+        if (self.project(table) @ land_at_vertex).mean() > MAX_SHARE_ON_LAND:
+            warnings.warn(
+                "Most of the observations lie on the barrier. Its polygons must outline the land, not the water.",
+                SpatiotorchWarning,
+                stacklevel=2,
+            )

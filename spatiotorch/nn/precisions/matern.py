@@ -39,6 +39,7 @@ MAX_RANGE = 1.5
 class MeshPrecision(Precision, ABC):
     """What `Matern` and `Barrier` have in common. `weights` scale each triangle's part in G and in the C of C⁻¹."""
 
+    mesh: Mesh
     basis: Tensor
     operator_basis: Tensor
     pairs: Tensor

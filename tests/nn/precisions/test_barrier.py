@@ -48,8 +48,8 @@ def test_without_land_it_is_the_matern_and_says_so(land):
     mesh = scattered(20)
     with pytest.warns(SpatiotorchWarning, match="does nothing"):
         barrier = Barrier(mesh, land)
-    torch.testing.assert_close(barrier.values(), Matern(mesh).values())
-    torch.testing.assert_close(barrier.logdet(), Matern(mesh).logdet())
+    assert torch.equal(barrier.values(), Matern(mesh).values())
+    assert barrier.logdet() == Matern(mesh).logdet()
 
 
 def test_land_in_degrees_across_the_date_line():
@@ -68,3 +68,10 @@ def test_bad_arguments():
         Barrier(scattered(5), shapely.box(-1, -1, 2, 2))
     with pytest.raises(InputError, match="range_fraction"):
         Barrier(scattered(5), shapely.box(0, 0, 0.5, 0.5), range_fraction=0)
+
+
+def test_water_given_as_land_draws_a_warning():
+    barrier = Barrier(lattice(9, 9), shapely.box(2, 2, 6, 6))
+    barrier.setup(frame([[1, 1], [2, 4], [6, 3]]))
+    with pytest.warns(SpatiotorchWarning, match="not the water"):
+        barrier.setup(frame([[3, 3], [4, 5], [2, 4]]))

@@ -85,7 +85,7 @@ def test_metres_start_where_kilometres_do():
     kilometres, metres = Matern(small), Matern(Mesh(small.vertices * 1000, small.triangles))
     kilometres.setup(table)
     metres.setup(table * 1000)
-    torch.testing.assert_close(metres.values(), kilometres.values())
+    assert torch.allclose(metres.values(), kilometres.values())
     chosen = Matern(small, range=0.123)
     chosen.setup(table)
     assert chosen.derived()["kappa"].value.item() == pytest.approx(math.sqrt(8) / 0.123)
