@@ -19,16 +19,30 @@ _HOMES = {
     "NumericalError": "errors",
     "SpatiotorchWarning": "errors",
     "abundance_index": "analysis.index",
+    "centre_of_gravity": "analysis.distribution_metrics",
+    "compare": "analysis.comparison",
+    "cross_validate": "analysis.cross_validation",
+    "effective_area": "analysis.distribution_metrics",
+    "effects": "analysis.effects",
     "fit": "training.fitting",
+    "leave_one_out": "analysis.leave_one_out",
+    "load": "io.loading",
+    "range_edges": "analysis.distribution_metrics",
+    "residuals": "analysis.residuals",
+    "simulate_responses": "simulate.responses",
     "read_config": "io.config",
     "read_table": "tables",
     "run_many": "parallel",
 }
 
-__all__ = list(_HOMES)
+_NAMESPACES = ["nn", "plots", "local_trends", "graphical", "community", "joint_gp", "density_dependence"]
+
+__all__ = [*_HOMES, *_NAMESPACES]
 
 
 def __getattr__(name: str) -> Any:
+    if name in _NAMESPACES:
+        return importlib.import_module(f"spatiotorch.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'spatiotorch' has no attribute '{name}'")
     return getattr(importlib.import_module(f"spatiotorch.{_HOMES[name]}"), name)
