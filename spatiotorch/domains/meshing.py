@@ -3,6 +3,7 @@
 import math
 import warnings
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 import pythoncdt as cdt
@@ -167,10 +168,11 @@ def _refine(
     rings = np.split(number, np.cumsum([len(outline) for outline in outlines]))[:-1]
     edges = np.vstack([np.column_stack([ring, np.roll(ring, -1)]) for ring in rings])
     shortest = 1e-8 * diagonal(start)
-    mesh = cdt.Triangulation(cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, shortest)
+    # Untyped, because NumPy's stubs make an array a buffer only from Python 3.12.
+    mesh: Any = cdt.Triangulation(cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, shortest)
     # Without vertices beyond it, a straight outline has slivers on its outer side, and then cannot be split.
-    mesh.insert_vertices(np.vstack([start, _outer_outline(start, diagonal(start))]).data)
-    mesh.insert_edges(edges.astype(np.uintc).data)
+    mesh.insert_vertices(np.vstack([start, _outer_outline(start, diagonal(start))]))
+    mesh.insert_edges(edges.astype(np.uintc))
     shapely.prepare(region)
     while True:
         outside = mesh.collect_outer_triangles_and_holes() if holes else mesh.collect_outer_triangles()
@@ -186,7 +188,7 @@ def _refine(
         if max_edge is None or not len(extra := _midpoints_of_long_edges(vertices[triangles], region, max_edge)):
             used, triangles = np.unique(triangles, return_inverse=True)
             return vertices[used], triangles.reshape(-1, 3)
-        mesh.insert_vertices(extra.data)
+        mesh.insert_vertices(extra)
 
 
 def _midpoints_of_long_edges(corners: np.ndarray, region: shapely.Geometry, max_edge: float) -> np.ndarray:
