@@ -6,6 +6,7 @@ from spatiotorch.tables.files import read_text
 from spatiotorch.tables.formula import Formula, split_formula
 from spatiotorch.tables.levels import Levels
 from spatiotorch.tables.reading import read_table
+from spatiotorch.tables.stacking import own_rows, stack_responses
 from spatiotorch.tables.writing import write_csv
 
 __all__ = [
@@ -17,8 +18,10 @@ __all__ = [
     "drop_missing",
     "has_column",
     "numeric_column",
+    "own_rows",
     "read_table",
     "read_text",
     "split_formula",
+    "stack_responses",
     "write_csv",
 ]

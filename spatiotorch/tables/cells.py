@@ -29,6 +29,10 @@ _OTHER = {".": ",", ",": "."}
 FORMULA_START = r"'*[=+\-@\t\r]"
 
 
+def means_missing(cell: str) -> bool:
+    return cell in ALWAYS_MISSING or cell.lower() in _MISSING_AMONG_NUMBERS
+
+
 def _pattern(mark: str) -> str:
     whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{_OTHER[mark]}{_GROUP_SPACES}][0-9]{{3}})+)"
     return f"(?i)^[-+−]?(?:(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)$"

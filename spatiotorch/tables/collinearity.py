@@ -21,7 +21,7 @@ def find_collinear(matrix: np.ndarray, names: list[str]) -> list[str]:
     unit /= np.maximum(np.linalg.norm(unit, axis=0), 1)
     spread = np.linalg.norm(unit - unit.mean(axis=0), axis=0)
     # R has the same angles between its columns as X, in far fewer rows.
-    small = np.linalg.qr(unit, mode="r")
+    small = np.asarray(np.linalg.qr(unit, mode="r"))
     basis = np.zeros_like(small)
     kept: list[int] = []
     findings = []

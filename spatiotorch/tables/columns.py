@@ -1,6 +1,7 @@
 """Finding a table's columns, and telling users which of their rows are meant."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
@@ -45,7 +46,13 @@ def _positions(table: pd.DataFrame, name: str) -> list[int]:
     names = table.columns.tolist()
     found = [i for i, other in enumerate(names) if other == name]
     found = found or [i for i, other in enumerate(names) if tidy(other) == tidy(name)]
-    return found or [i for i, other in enumerate(names) if tidy(other).casefold() == tidy(name).casefold()]
+    found = found or [i for i, other in enumerate(names) if tidy(other).casefold() == tidy(name).casefold()]
+    return found or [i for i, other in enumerate(names) if _words(other) == _words(name)]
+
+
+def _words(name: object) -> list[str]:
+    """People write "depth m" where a script has depth_m, and R turns it into depth.m."""
+    return re.split("[ _.]", tidy(name).casefold())
 
 
 def has_column(table: pd.DataFrame, name: str) -> bool:
@@ -54,7 +61,7 @@ def has_column(table: pd.DataFrame, name: str) -> bool:
 
 
 def column(table: pd.DataFrame, name: str) -> pd.Series:
-    """The column of this name; failing that, the only one that differs by stray spaces or letter case."""
+    """The column of this name; failing that, the only one that differs by spaces, letter case or word separators."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"Expected a data frame, not a {type(table).__name__}. Read a file with read_table first.")
     found = _positions(table, name)

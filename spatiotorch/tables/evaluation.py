@@ -7,7 +7,7 @@ A value is a float64 array of shape (rows,), or a Series while it may still be t
 import difflib
 import re
 from collections.abc import Callable
-from typing import final
+from typing import TypeAlias, final
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ from spatiotorch.tables.syntax import Node, refuse, walk
 MAX_POWER = 100
 
 Constants = dict[Node, tuple[float, float]]
-Value = np.ndarray | pd.Series
+Value: TypeAlias = np.ndarray | pd.Series
 
 
 def _truth(holds: np.ndarray, unknown: np.ndarray) -> np.ndarray:

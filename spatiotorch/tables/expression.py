@@ -9,6 +9,7 @@ import pandas as pd
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.tables.columns import describe_rows, source_of
 from spatiotorch.tables.evaluation import Constants, Evaluation, check, columns_of, is_stateful
+from spatiotorch.tables.stacking import own_rows
 from spatiotorch.tables.syntax import clean, parse
 
 
@@ -30,7 +31,7 @@ class Expression:
         return f"Expression({self.text!r})"
 
     def learn(self, table: pd.DataFrame) -> Self:
-        """Fix the constants of `center` and `scale` at those of this table's non-missing rows."""
+        """Fix the constants of `center` and `scale` at those of this table's non-missing rows, before any stacking."""
         self._constants = self._constants_of(table)
         return self
 
@@ -38,7 +39,7 @@ class Expression:
         constants: Constants = {}
         if is_stateful(self._tree):
             with np.errstate(all="ignore"):
-                Evaluation(table, self.text, constants, learning=True).numbers(self._tree)
+                Evaluation(own_rows(table), self.text, constants, learning=True).numbers(self._tree)
         return constants
 
     def __call__(self, table: pd.DataFrame, allow_missing: bool = False) -> np.ndarray:

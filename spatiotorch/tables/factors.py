@@ -22,6 +22,8 @@ _OPTIONS = {
     "cr": ("df", "knots", "lower_bound", "upper_bound"),
     "cc": ("df", "knots", "lower_bound", "upper_bound"),
 }
+# A number with its unit, or a detection limit.
+_AMOUNT = rf"[<>~]?{LOOKS_NUMERIC}(?:%|°.?| [^ ]+|[mck]?[mg])?"
 _WHOLE_NUMBERS = {"degree": 20, "df": 200}
 _ELSEWHERE = {
     "offset": "an offset is not part of the formula. Give it as the model's `offset`.",
@@ -88,7 +90,8 @@ def _holds_groups(table: pd.DataFrame, name: str) -> bool:
     as_groups = f"If its values are groups, write C({quoted(name)})"
     if cells.dtype.kind in "mM":
         raise InputError(f"Column '{name}' of {source_of(table)} holds dates. {as_groups}; else make it a number.")
-    if 2 * numeric.sum() <= present.sum():
+    amounts = cells.astype(str).str.fullmatch(_AMOUNT).to_numpy(dtype=bool, na_value=False)
+    if 2 * (numeric | amounts).sum() <= present.sum():
         return True
     words = present & ~numeric
     if words.any():

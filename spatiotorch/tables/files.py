@@ -125,8 +125,16 @@ def _decode_code_page(data: bytes, name: str, line: int, at: int) -> str:
     """Nothing in a file says which code page it has, and detectors are unreliable on a few names among numbers."""
     if b"\x00" in data:
         return "\x00"
+    mixed = data.decode("utf-8", errors="surrogateescape")
+    strays = re.compile("[\udc80-\udcff]")
+    n_strays = len(strays.findall(mixed))
     try:
-        text = data.decode("cp1252")
+        if len(data) - len(mixed) >= n_strays:
+            # UTF-8 with a few bytes pasted in from elsewhere: its own accents must survive.
+            text = strays.sub(lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252"), mixed)
+            at = len(data[:at].decode())
+        else:
+            text = data.decode("cp1252")
     except UnicodeDecodeError:
         import charset_normalizer
 
@@ -139,7 +147,7 @@ def _decode_code_page(data: bytes, name: str, line: int, at: int) -> str:
         re.split(r"[\s,;]", text[max(0, at - 20) : at])[-1] + text[at] + re.split(r"[\s,;]", text[at + 1 : at + 20])[0]
     )
     warnings.warn(
-        f"{name} is not UTF-8, so it was read as Western Windows text (cp1252): line {line} has {word!r}. "
+        f"{name} has bytes that are not UTF-8, read as Western Windows text (cp1252): line {line} has {word!r}. "
         "To confirm or change that, set `encoding` or save the file as UTF-8.",
         SpatiotorchWarning,
         stacklevel=4,

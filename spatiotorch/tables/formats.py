@@ -3,9 +3,10 @@
 import contextlib
 import datetime
 import io
+import itertools
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,19 @@ def _cell_text(cell: Any, mark: str) -> str:
     return "" if cell is None else str(cell)
 
 
+def _sheets_with_data(book: Any) -> list[str]:
+    """The visible sheets that hold anything, less notes (a single column of text) if that leaves some."""
+    filled, tables = [], []
+    for page in book.worksheets:
+        rows = ([cell for cell in row if cell is not None] for row in page.values)
+        sample = list(itertools.islice(filter(None, rows), 200)) if page.sheet_state == "visible" else []
+        if sample:
+            filled.append(page.title)
+        if any(len(cells) > 1 or not isinstance(cells[0], str) for cells in sample):
+            tables.append(page.title)
+    return tables or filled
+
+
 def excel_records(data: bytes, name: str, sheet: str | int | None, decimal: str | None) -> list[Record]:
     """A worksheet's rows as text, since titles and numbers typed as text need the same care as in a CSV file."""
     import openpyxl
@@ -66,13 +80,10 @@ def excel_records(data: bytes, name: str, sheet: str | int | None, decimal: str 
         _reading(name, "an Excel workbook"),
         contextlib.closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book,
     ):
-        titles = []
         for page in book.worksheets:
             # Some programs store a wrong extent, which would cut the table short.
             page.reset_dimensions()
-            shown = page.sheet_state == "visible"
-            if sheet is not None or (shown and any(cell is not None for row in page.values for cell in row)):
-                titles.append(page.title)
+        titles = _sheets_with_data(book) if sheet is None else [page.title for page in book.worksheets]
         records, size = [], 0
         for place, row in enumerate(book[_choose(titles, sheet, name, "sheets with data")].values, start=1):
             size += 8 * len(row) + 64
@@ -100,6 +111,8 @@ def r_frame(data: bytes, name: str, sheet: str | int | None, encoding: str | Non
     """The data frame of an .rds file, or one of those in an .rda file. R is not run."""
     import rdata
 
+    size = len(data)
+
     def bounded(constructor: Any) -> Any:
         # R stores 1:n as three numbers, whatever n is.
         def construct(state: Any) -> Any:
@@ -110,7 +123,6 @@ def r_frame(data: bytes, name: str, sheet: str | int | None, encoding: str | Non
 
         return construct
 
-    size = len(data)
     is_workspace = data.startswith(b"RD")
     expanders = {
         kind: bounded(constructor) if kind.startswith(b"compact") else constructor
@@ -131,21 +143,21 @@ def r_frame(data: bytes, name: str, sheet: str | int | None, encoding: str | Non
     return content
 
 
-def _r_factor(codes: np.ndarray, attributes: dict[str, Any]) -> pd.Categorical:
+def _r_factor(codes: np.ndarray, attributes: Mapping[str, Any]) -> pd.Categorical:
     levels = pd.Index([None if level is None else str(level) for level in attributes["levels"]], dtype=object)
     cells = np.array([None, *levels], dtype=object)[np.ma.filled(codes, 0)]
     return pd.Categorical(cells, categories=levels.dropna().tolist())
 
 
-def _r_times(seconds: np.ndarray, attributes: dict[str, Any]) -> pd.DatetimeIndex:
+def _r_times(seconds: np.ndarray, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
     return pd.to_datetime(np.ma.filled(seconds.astype(np.float64), np.nan), unit="s")
 
 
-def _r_dates(days: np.ndarray, attributes: dict[str, Any]) -> pd.DatetimeIndex:
+def _r_dates(days: np.ndarray, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
     return _r_times(days.astype(np.float64) * 86400, attributes)
 
 
-def _r_integers(bits: np.ndarray, attributes: dict[str, Any]) -> pd.arrays.IntegerArray:
+def _r_integers(bits: np.ndarray, attributes: Mapping[str, Any]) -> pd.arrays.IntegerArray:
     """data.table keeps long whole numbers in the bits of doubles, with the smallest for NA."""
     values = np.asarray(bits, dtype=np.float64).view(np.int64)
     return pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min)

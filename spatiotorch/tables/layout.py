@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
-from spatiotorch.tables.cells import FORMULA_START
+from spatiotorch.tables.cells import FORMULA_START, means_missing
 from spatiotorch.tables.columns import LOOKS_NUMERIC, listing, shorten
 from spatiotorch.tables.delimited import Record, not_blank
 from spatiotorch.tables.files import check_expanded_size
@@ -25,10 +25,6 @@ def _filled(cells: list[str]) -> int:
 
 def _numbers(cells: list[str]) -> int:
     return sum(bool(re.fullmatch(LOOKS_NUMERIC, cell)) for cell in cells)
-
-
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and _filled(cells) == 1
 
 
 def _find_header(rows: list[list[str]]) -> int:
@@ -96,7 +92,49 @@ def arrange(
     if unit == "row":
         # A worksheet's rows end at their last value, so notes to the right of the table have no heading.
         header = header + [""] * (max((len(cells) for _, cells in sample), default=0) - len(header))
-    return header, *_gather(itertools.chain(sample, records), len(header), place, name, unit)
+    if len(sample) > 2 and _holds_units(sample[0][1], [cells for _, cells in sample[1:]]):
+        _announce_skip(sample.pop(0), "units", name, unit)
+    body = _without_totals(itertools.chain(sample, records), name, unit)
+    return header, *_gather(body, len(header), place, name, unit)
+
+
+def _announce_skip(record: Record, what: str, name: str, unit: str) -> None:
+    cells = listing([cell for cell in record[1] if cell.strip()])
+    warnings.warn(
+        f"{unit.capitalize()} {record[0]} of {name} ({cells}) looks like {what}, not data, and was left out. "
+        "Delete it from the file to confirm that.",
+        SpatiotorchWarning,
+        stacklevel=4,
+    )
+
+
+def _holds_units(cells: list[str], below: list[list[str]]) -> bool:
+    """Whether a row without numbers has units, such as "(m)" or "kg", above numbers."""
+    if _numbers(cells):
+        return False
+    units = [cell.strip() for i, cell in enumerate(cells) if any(_numbers(row[i : i + 1]) for row in below)]
+    units = [cell for cell in units if not means_missing(cell) and cell[0] not in "<>"]
+    nothing_else = len(cells) > 1 and len(units) == sum(not means_missing(cell.strip()) for cell in cells)
+    return bool(units) and (len(set(units)) > 1 or nothing_else or all(cell[0] in "([" for cell in units))
+
+
+def _without_totals(records: Iterator[Record], name: str, unit: str) -> Iterator[Record]:
+    """A last row of sums would pass for one huge catch. A label that other rows have too is just a group."""
+    held: Record | None = None
+    is_group = False
+    for record in records:
+        if held is not None:
+            is_group = is_group or _is_total(held[1])
+            yield held
+        held = record
+    if held is not None and _is_total(held[1]) and not is_group:
+        _announce_skip(held, "totals", name, unit)
+    elif held is not None:
+        yield held
+
+
+def _is_total(cells: list[str]) -> bool:
+    return (cells[0] or next(filter(None, cells))).strip(" :").casefold() in ("total", "totals", "grand total", "sum")
 
 
 def _check_header(header: list[str], place: int, skipped: list[Record], name: str, unit: str) -> None:
@@ -119,28 +157,33 @@ def _gather(
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     places: list[int] = []
     short: list[int] = []
-    # Python strings take ten times the memory of Arrow's, so only a batch of them exists at a time.
-    while batch := list(itertools.islice(records, max(1, _CELLS_AT_ONCE // width))):
-        rows = []
-        for place, cells in batch:
-            if width > 1 and _is_comment(cells):
-                continue
-            if len(cells) != width:
-                if extra := "".join(cells[width:]).strip():
-                    fix = "Quote cells that hold the delimiter, or set" if unit == "line" else "Add a heading, or set"
-                    raise InputError(
-                        f"{unit.capitalize()} {place} of {name} has {len(cells)} cells ({shorten(extra, 30)!r} is "
-                        f"left over), but the header on {unit} {header_place} has {width}. {fix} "
-                        f"{'`delimiter` or ' * (unit == 'line')}`header_row`."
-                    )
-                if len(cells) < width and unit == "line":
-                    short.append(place)
-                cells = cells[:width] + [""] * (width - len(cells))
-            places.append(place)
-            rows.append(cells)
+    batch: list[str] = []
+
+    def store() -> None:
+        # Python strings take ten times the memory of Arrow's, so only a batch of them exists at a time.
         check_expanded_size(4 * width * len(places), name)
-        for chunk, column in zip(chunks, zip(*rows, strict=True), strict=False):
-            chunk.append(pa.array(column, type=pa.string()))
+        for i, chunk in enumerate(chunks):
+            chunk.append(pa.array(batch[i::width], type=pa.string()))
+        batch.clear()
+
+    for place, cells in records:
+        if width > 1 and cells[0].startswith("#") and _filled(cells) == 1:
+            continue
+        if len(cells) != width:
+            if extra := "".join(cells[width:]).strip():
+                fix = "Quote cells that hold the delimiter, or set `delimiter`" if unit == "line" else "Add a heading"
+                raise InputError(
+                    f"{unit.capitalize()} {place} of {name} has {len(cells)} cells ({shorten(extra, 30)!r} is left "
+                    f"over), but the header on {unit} {header_place} has {width}. {fix}; or set `header_row`."
+                )
+            if len(cells) < width and unit == "line":
+                short.append(place)
+            cells = cells[:width] + [""] * (width - len(cells))
+        places.append(place)
+        batch.extend(cells)
+        if len(batch) >= _CELLS_AT_ONCE:
+            store()
+    store()
     if not places:
         raise InputError(f"{name} has a header on {unit} {header_place}, but no rows below it.")
     if short:

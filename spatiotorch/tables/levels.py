@@ -2,6 +2,8 @@
 
 import datetime
 import re
+import warnings
+from collections import Counter
 from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any, Literal, final
@@ -9,7 +11,7 @@ from typing import Any, Literal, final
 import numpy as np
 import pandas as pd
 
-from spatiotorch.errors import InputError
+from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.tables.columns import column, describe_rows, listing, missing_error, source_of, tidy
 
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,30}))(?:\.0+)?")
@@ -63,6 +65,17 @@ def _distinct(table: pd.DataFrame, name: str) -> tuple[np.ndarray, list[Any]]:
     return codes, values
 
 
+def _warn_of_letter_case(table: pd.DataFrame, name: str, labels: list[str]) -> None:
+    counts = Counter(label.casefold() for label in labels)
+    if alike := sorted((label for label in labels if counts[label.casefold()] > 1), key=str.casefold):
+        warnings.warn(
+            f"Column '{name}' of {source_of(table)} has levels that differ only in letter case, and are kept apart: "
+            f"{listing([repr(label) for label in alike], 6)}. If they are the same, spell them alike.",
+            SpatiotorchWarning,
+            stacklevel=3,
+        )
+
+
 @final
 class Levels:
     """The levels that a column holds: numbers in numerical order, then text in alphabetical order.
@@ -83,6 +96,7 @@ class Levels:
             self.values = [present[label] for label in labels if label in present]
         else:
             self.values = sorted(present.values(), key=_sort_key)
+            _warn_of_letter_case(table, name, list(present))
         self.labels = [str(value) for value in self.values]
         if len(set(self.labels)) < len(self.labels):
             raise InputError(f"The order given for '{name}' repeats a level: {listing(self.labels, 12)}.")

@@ -52,7 +52,8 @@ def _excel(table, folder):
     with pd.ExcelWriter(folder / "table.xlsx") as writer:
         table.to_excel(writer, index=False, startrow=2, startcol=1, sheet_name="Hauls")
         writer.sheets["Hauls"]["A1"] = "Trawl survey"
-        writer.book.create_sheet("Sheet2")
+        writer.book.create_sheet("Read me")["A1"] = "Depths are in metres."
+        writer.book.create_sheet("Sheet3")
     return folder / "table.xlsx"
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from spatiotorch.errors import InputError
+from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.tables import Levels, column, describe_rows, drop_missing, has_column, numeric_column
 
 
@@ -15,6 +15,7 @@ def test_names_are_matched_loosely_unless_ambiguous():
     assert [column(table, name).iloc[0] for name in ("depth", "x", "X", "année")] == [1, 2, 3, 4]
     assert has_column(table, "DEPTH")
     assert not has_column(table, "dept")
+    assert has_column(pd.DataFrame(columns=["Depth m"]), "depth_m")
     with pytest.raises(InputError, match="Did you mean ' Depth '"):
         column(table, "dept")
     with pytest.raises(InputError, match="any of 2 columns"):
@@ -87,6 +88,11 @@ def test_new_and_missing_levels():
         levels.codes(frame([12, 8]))
     with pytest.raises(InputError, match="missing values"):
         levels.codes(frame([12, None]), unknown="allow")
+
+
+def test_levels_that_differ_only_in_case_draw_a_warning():
+    with pytest.warns(SpatiotorchWarning, match="'cod', 'Cod'"):
+        assert len(Levels(frame(["cod", "Cod", "hake"]), "g")) == 3
 
 
 def test_a_given_order():

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spatiotorch.errors import InputError, SpatiotorchError, SpatiotorchWarning, TooLargeError
-from spatiotorch.tables import Expression
+from spatiotorch.tables import Expression, stack_responses
 
 NAN = np.nan
 TABLE = pd.DataFrame(
@@ -162,6 +162,11 @@ def test_training_constants_are_kept():
         expression(TABLE)
     assert expression.learn(TABLE)(TABLE[2:]) == pytest.approx((4 - 7 / 3) / np.sqrt(7 / 3))
     assert Expression("log(b) + a * b * pi").columns == ["b", "a"]
+
+
+def test_constants_are_those_of_the_wide_table():
+    long = stack_responses(TABLE, ["gap", "x"], "response", "value")
+    np.testing.assert_allclose(Expression("scale(x)").learn(long)(long), (long.x - 7 / 3) / np.sqrt(7 / 3))
 
 
 def test_select():

@@ -92,6 +92,7 @@ def test_small_formulas():
         ("log(depth - depth)", "not finite in 300 rows"),
         ("gap", r"'gap' has missing values in 1 row of the table \(index 5\)"),
         ("slip", r"mostly numbers, but has '12o' in 1 row of the table \(index 5\)"),
+        ("with_units", "mostly numbers, but has '[0-9.]+ m'"),
         ("text", r"numbers as text.*C\(text\)"),
         ("poly(year, 3)", "more distinct values"),
         ("bs(x)  + bs(depth, df=2)", r"Cannot compute bs\(depth"),
@@ -103,6 +104,7 @@ def test_bad_designs_are_named(text, message):
         rounded=((TABLE.depth - 400) / 250).round(8),
         gap=TABLE.x.mask(fifth),
         slip=TABLE.depth.astype(str).mask(fifth, "12o"),
+        with_units=TABLE.depth.astype(str) + " m",
         text=TABLE.year.astype(str),
     )
     with pytest.raises(InputError, match=message):
