@@ -16,7 +16,10 @@ def distinct(points: np.ndarray) -> np.ndarray:
 
 
 def thinned(points: np.ndarray, cutoff: float, limit: int) -> np.ndarray:
-    """Each point, in order, that is at least `cutoff` from those kept before it. Stops at `limit` points."""
+    """Each point, in order, that is at least `cutoff` from those kept before it. Stops at `limit` points.
+
+    This is fmesher's rule, so a table keeps the knots that it had in sdmTMB.
+    """
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     # Stations of a regular design that are exactly `cutoff` apart all stay, whatever the rounding.
     radius = cutoff * (1 - 1e-9)

@@ -107,13 +107,13 @@ class Mesh:
         max_edge: float | None = None,
         crs: str | int | None = None,
     ) -> "Mesh":
-        """Make a mesh for the positions of the data. The same points, in any order, give the same mesh.
+        """Make a mesh for the positions of the data. The same rows always give the same mesh.
 
         Distances are in the units of the points; with a `crs`, in kilometres.
 
         Args:
             points: a data frame of two columns, which name the coordinates, or an array, for columns x and y.
-            cutoff: put vertices on points, no two of them closer than this.
+            cutoff: put a vertex on each point, in row order, that is at least this far from the earlier vertices.
             knots: or put this many vertices at the k-means centres of the points.
             extension: the width of the coarse band that keeps the mesh's edge away from the data.
             boundary: a shapely polygon, which may have holes, or an outline's corners, in the points' coordinates.

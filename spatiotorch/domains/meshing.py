@@ -37,7 +37,6 @@ def triangulate(
     _check_settings(cutoff, knots, extension, min_angle, max_edge)
     if boundary is not None:
         _check_covered(points, boundary, extended=bool(extension))
-    points = distinct(points)
     seeds = _knots(points, cutoff, knots)
     spacing = min(cutoff or float(np.median(KDTree(seeds).query(seeds, k=2)[0][:, 1])), max_edge or math.inf)
     if extension is None:
@@ -102,10 +101,11 @@ def _check_covered(points: np.ndarray, boundary: shapely.Geometry, extended: boo
 
 
 def _knots(points: np.ndarray, cutoff: float | None, count: int | None) -> np.ndarray:
-    if len(points) < 3:
-        raise InputError(f"A mesh needs at least three distinct positions, but there are {len(points)}.")
+    if not diagonal(points):
+        raise InputError("All the points are at one position. A mesh needs at least three distinct ones.")
     if cutoff is None:
         assert count is not None
+        points = distinct(points)
         if count > len(points):
             raise InputError(f"There are only {len(points):,} distinct positions for {count:,} knots. Ask for fewer.")
         return cluster_centres(points, count)

@@ -52,10 +52,10 @@ def test_angles_are_bounded_and_the_extension_is_kept(seed, density, angle, exte
     np.testing.assert_allclose(mesh.project(frame(points)) @ mesh.vertices, points, atol=1e-10)
 
 
-@pytest.mark.parametrize("density", [{"cutoff": 1}, {"knots": 40}])
-def test_row_order_and_repeats_do_not_matter(density):
+@pytest.mark.parametrize(("density", "order"), [({"cutoff": 1}, 1), ({"knots": 40}, -1)])
+def test_repeats_do_not_matter_nor_does_order_for_k_means(density, order):
     points = survey()
-    first, second = (Mesh.from_points(rows, **density) for rows in (points, np.vstack([points[::-1], points[:50]])))
+    first, second = (Mesh.from_points(rows, **density) for rows in (points, np.vstack([points[::order], points[:50]])))
     np.testing.assert_array_equal(first.vertices, second.vertices)
     np.testing.assert_array_equal(first.triangles, second.triangles)
 
@@ -163,10 +163,15 @@ def test_bad_settings_are_refused(settings, error, message):
 
 
 @needs_shared
-def test_pcod_mesh_is_like_fmeshers():
-    hauls, grid = (pd.read_csv(DATA / "pcod" / name) for name in ("hauls.csv", "grid.csv"))
-    theirs = Mesh.from_files(DATA / "pcod" / "cutoff10_vertices.csv", DATA / "pcod" / "cutoff10_triangles.csv")
-    ours = Mesh.from_points(hauls[["x", "y"]], cutoff=10)
+@pytest.mark.parametrize(
+    ("name", "rows", "cutoff"), [("pcod", "hauls", 10), ("dogfish", "hauls", 10), ("yelloweye", "sets", 12)]
+)
+def test_meshes_are_like_fmeshers(name, rows, cutoff):
+    points, grid = (pd.read_csv(DATA / name / f"{file}.csv")[["x", "y"]] for file in (rows, "grid"))
+    theirs = Mesh.from_files(*(DATA / name / f"cutoff{cutoff}_{part}.csv" for part in ("vertices", "triangles")))
+    ours = Mesh.from_points(points, cutoff=cutoff)
+    our_knots, their_knots = (cdist(points, mesh.vertices).min(axis=1) < 1e-4 for mesh in (ours, theirs))
+    np.testing.assert_array_equal(our_knots, their_knots)
     assert ours.n_vertices == pytest.approx(theirs.n_vertices, rel=0.15)
     our_cell, their_cell = (np.median(mesh.project(grid) @ mesh.elements().mass) for mesh in (ours, theirs))
     assert our_cell == pytest.approx(their_cell, rel=0.15)
