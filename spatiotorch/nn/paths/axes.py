@@ -1,0 +1,136 @@
+"""Axes along which paths run. Each is a precision, Q = I, that knows which of its values a row of a table is at."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import final
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from spatiotorch.domains.axis import Axis
+from spatiotorch.domains.graph import Graph
+from spatiotorch.domains.tree import Tree
+from spatiotorch.errors import InputError
+from spatiotorch.linalg import Pattern
+from spatiotorch.nn.precisions.base import Precision
+from spatiotorch.nn.precisions.indicators import indicator
+from spatiotorch.nn.precisions.series import Series
+from spatiotorch.tables import describe_rows
+
+
+class Independent(Precision, ABC):
+    """Standard normal values along the axis `name`."""
+
+    ones: Tensor
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.name = name
+        self.register_buffer("ones", torch.ones(0, dtype=torch.float64), persistent=False)
+
+    @abstractmethod
+    def positions(self, table: pd.DataFrame) -> np.ndarray:
+        """The place of each row on the axis, counted from zero."""
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    def project(self, table: pd.DataFrame) -> sp.csr_matrix:
+        return indicator(self.positions(table), self.size)
+
+    def values(self) -> Tensor:
+        return self.ones
+
+    def logdet(self) -> Tensor:
+        return self.ones.new_zeros(())
+
+    def solve(self, b: Tensor) -> Tensor:
+        return b
+
+    def colour(self, noise: Tensor) -> Tensor:
+        return noise
+
+    def _resize(self, size: int) -> None:
+        self.pattern, self.ones = Pattern(size, [], []), self.ones.new_ones(size)
+
+
+@final
+class Steps(Independent):
+    """Every `step` of the column `name`, such as years or ages, from its first value to its last and any `extra`."""
+
+    axis: Axis
+
+    def __init__(self, name: str, *, step: float = 1, extra: Sequence[float] = ()) -> None:
+        super().__init__(name)
+        self.step, self.extra = step, list(extra)
+
+    def setup(self, table: pd.DataFrame) -> None:
+        self.axis = Axis.from_table(table, self.name, step=self.step, extra=self.extra)
+        self._resize(self.axis.size)
+
+    def covers(self, table: pd.DataFrame) -> bool:
+        return self.axis.covering(table) == self.axis
+
+    def extend(self, table: pd.DataFrame) -> None:
+        self.axis = self.axis.covering(table)
+        self._resize(self.axis.size)
+
+    def positions(self, table: pd.DataFrame) -> np.ndarray:
+        return self.axis.positions(table)
+
+    def entries(self) -> pd.DataFrame:
+        return pd.DataFrame({self.name: self.axis.values})
+
+
+Ordered = Steps | Series
+
+
+@final
+class Places(Independent):
+    """The cells of a grid, which rows find by their coordinates, or the nodes of a graph, named in the column `name`."""
+
+    def __init__(self, name: str, graph: Graph) -> None:
+        super().__init__(name)
+        self.graph = graph
+        self._resize(graph.size)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self.entries().columns)
+
+    def positions(self, table: pd.DataFrame) -> np.ndarray:
+        return self.graph.positions(table, self.name)
+
+    def entries(self) -> pd.DataFrame:
+        return self.graph.entries(self.name)
+
+
+@final
+class Nodes(Independent):
+    """The tips and ancestors of a tree, named in the column `name`. Without `root`, the root's value is held at zero.
+
+    Attributes:
+        parents, lengths: for each value, its parent's position, or -1, and the length of the branch that leads to it.
+    """
+
+    def __init__(self, name: str, tree: Tree, *, root: bool = True) -> None:
+        super().__init__(name)
+        self.tree, self._skipped = tree, int(not root)
+        self.parents, self.lengths = tree.parents[self._skipped :] - self._skipped, tree.lengths[self._skipped :]
+        self._resize(len(self.parents))
+
+    def positions(self, table: pd.DataFrame) -> np.ndarray:
+        positions = self.tree.positions(table, self.name) - self._skipped
+        if (positions < 0).any():
+            raise InputError(
+                f"{describe_rows(table, positions < 0)} lie at the root of the tree, where Brownian motion has no "
+                "variance. Leave those rows out, or use the Ornstein-Uhlenbeck process."
+            )
+        return positions
+
+    def entries(self) -> pd.DataFrame:
+        return pd.DataFrame({self.name: self.tree.labels[self._skipped :]})

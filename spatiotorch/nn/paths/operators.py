@@ -1,0 +1,256 @@
+"""Path matrices P, in which P[i, j] is the direct effect of latent value j on latent value i.
+
+An elementary operator acts along one named axis and is the identity along the others. `a * b` is the Kronecker product
+of operators on different axes, a number or a `Coefficient` scales, and `a + b` adds:
+
+    Coefficient("year") * Lag("year") + Coefficient("cohort") * Lag("age") * Lag("year")
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any, final
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import InputError
+from spatiotorch.linalg import as_scipy
+from spatiotorch.nn.parameter import Module
+from spatiotorch.nn.paths.axes import Nodes, Ordered, Places
+from spatiotorch.nn.precisions.base import Precision
+from spatiotorch.nn.precisions.iid import IID
+from spatiotorch.nn.precisions.variables import Variables
+from spatiotorch.tables.columns import listing
+from spatiotorch.tables.levels import level_value
+
+
+@dataclass(frozen=True)
+class Summand:
+    """constant × the coefficients × the Kronecker product of `factors`, which are listed by axis."""
+
+    constant: float = 1.0
+    coefficients: tuple["Coefficient", ...] = ()
+    factors: dict[str, "Elementary"] = field(default_factory=dict)
+
+    def times(self, other: "Summand") -> "Summand":
+        if both := sorted(self.factors.keys() & other.factors.keys()):
+            raise InputError(f"A path has two operators on the axis '{both[0]}'. Give one, such as a lag of 2.")
+        factors = {**self.factors, **other.factors}
+        return Summand(self.constant * other.constant, self.coefficients + other.coefficients, factors)
+
+
+class Operator(Module, ABC):
+    """A path matrix, or a part of one."""
+
+    @abstractmethod
+    def summands(self) -> list[Summand]:
+        """The operator, multiplied out."""
+
+    def __add__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            return NotImplemented
+        return Sum(self.summands() + other.summands())
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -1 * other
+
+    def __neg__(self) -> "Operator":
+        return -1 * self
+
+    def __mul__(self, other: "Operator | float") -> "Operator":
+        if isinstance(other, Operator):
+            return Sum([a.times(b) for a in self.summands() for b in other.summands()])
+        if not isinstance(other, Real):
+            return NotImplemented
+        if not math.isfinite(other):
+            raise InputError(f"A path cannot be scaled by {other}.")
+        return Sum([a.times(Summand(float(other))) for a in self.summands()])
+
+    def __rmul__(self, other: float) -> "Operator":
+        return self * other
+
+
+@final
+class Sum(Operator):
+    """What arithmetic on operators gives. An empty sum has no paths."""
+
+    def __init__(self, summands: list[Summand]) -> None:
+        super().__init__()
+        self._summands = summands
+        self.parts = torch.nn.ModuleList({id(part): part for s in summands for part in s.factors.values()}.values())
+
+    def summands(self) -> list[Summand]:
+        return list(self._summands)
+
+
+@final
+class Coefficient(Operator):
+    """The strength of a path, reported as `path[name]`. Coefficients of one name in one precision are one parameter."""
+
+    def __init__(self, name: str, *, start: float | None = None, fixed: float | None = None) -> None:
+        super().__init__()
+        if start is not None and fixed is not None:
+            raise InputError(f"The path '{name}' has both a start and a fixed value. Give one of them.")
+        self.name, self.start, self.fixed = name, start, fixed
+
+    def summands(self) -> list[Summand]:
+        return [Summand(coefficients=(self,))]
+
+
+@final
+class Identity(Operator):
+    """The identity along every axis. It is implied along any axis that a path does not name."""
+
+    def summands(self) -> list[Summand]:
+        return [Summand()]
+
+
+class Elementary(Operator, ABC):
+    """A matrix along the axis named `axis`. A subclass gives `entries`, and `values` too if they are estimated."""
+
+    def __init__(self, axis: str) -> None:
+        super().__init__()
+        self.axis = axis
+
+    @abstractmethod
+    def entries(self, along: Precision) -> sp.coo_array:
+        """The matrix for this axis. It is asked for again when the axis is extended."""
+
+    def values(self) -> Tensor | None:
+        """Differentiable values that replace those of `entries`, in their order; None if those are constant."""
+        return None
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for operators that are the same matrix, so that their paths are assembled together."""
+        return id(self)
+
+    def summands(self) -> list[Summand]:
+        return [Summand(factors={self.axis: self})]
+
+    def _unsuited(self, needed: str) -> InputError:
+        return InputError(f"{type(self).__name__} needs {needed}, which the axis '{self.axis}' is not.")
+
+
+@final
+class Lag(Elementary):
+    """From each step of an ordered axis to the one `steps` later. Paths that would leave the axis are dropped."""
+
+    def __init__(self, axis: str, steps: int = 1) -> None:
+        super().__init__(axis)
+        if not isinstance(steps, Integral) or steps < 1:
+            raise InputError(f"A lag along '{axis}' must be a whole number of steps, 1 or more, not {steps!r}.")
+        self.steps = int(steps)
+
+    @property
+    def key(self) -> Hashable:
+        return "lag", self.steps
+
+    def entries(self, along: Precision) -> sp.coo_array:
+        if not isinstance(along, Ordered):
+            raise self._unsuited("an ordered axis")
+        if self.steps >= along.size:
+            raise InputError(
+                f"A lag of {self.steps} along '{self.axis}' joins nothing, as the axis has {along.size} step(s). "
+                "Shorten the lag, or remove the path."
+            )
+        return sp.eye_array(along.size, k=-self.steps, format="coo")
+
+
+@final
+class Arrow(Elementary):
+    """From one variable, or level, to another or to itself."""
+
+    def __init__(self, axis: str, source: object, target: object) -> None:
+        super().__init__(axis)
+        self.source, self.target = str(level_value(source)), str(level_value(target))
+
+    @property
+    def key(self) -> Hashable:
+        return "arrow", self.source, self.target
+
+    def entries(self, along: Precision) -> sp.coo_array:
+        if not isinstance(along, Variables | IID):
+            raise self._unsuited("an axis of variables or levels")
+        labels = along.levels.labels
+        for name in (self.source, self.target):
+            if name not in labels:
+                raise InputError(
+                    f"The arrow {self.source} -> {self.target} names '{name}', but '{self.axis}' has only "
+                    f"{listing(labels, 25)}."
+                )
+        place = [labels.index(self.target)], [labels.index(self.source)]
+        return sp.coo_array(([1.0], place), shape=(along.size, along.size))
+
+
+@final
+class Neighbours(Elementary):
+    """The mean of a place's neighbours on a grid or graph: diag(A 1)⁻¹ A, a simultaneous autoregression's weights."""
+
+    @property
+    def key(self) -> Hashable:
+        return "neighbours"
+
+    def entries(self, along: Precision) -> sp.coo_array:
+        if not isinstance(along, Places):
+            raise self._unsuited("a grid or a graph")
+        return along.graph.averaging().tocoo()
+
+
+@final
+class Diffusion(Elementary):
+    """(diag(A 1)⁻¹ A - I) / h² on a grid with cells of side h, or on a graph with h = 1.
+
+    Its coefficient is the mean squared displacement that it causes, in the squared units of the coordinates.
+    """
+
+    @property
+    def key(self) -> Hashable:
+        return "diffusion"
+
+    def entries(self, along: Precision) -> sp.coo_array:
+        if not isinstance(along, Places):
+            raise self._unsuited("a grid or a graph")
+        return along.graph.diffusion().tocoo()
+
+
+@final
+class Ancestor(Elementary):
+    """From each node of a phylogeny to its children."""
+
+    @property
+    def key(self) -> Hashable:
+        return "ancestor"
+
+    def entries(self, along: Precision) -> sp.coo_array:
+        if not isinstance(along, Nodes):
+            raise self._unsuited("a tree")
+        children = np.flatnonzero(along.parents >= 0)
+        return sp.coo_array((np.ones(len(children)), (children, along.parents[children])), shape=(along.size,) * 2)
+
+
+@final
+class Matrix(Elementary):
+    """A matrix of your own: a constant one, sparse or dense, or a module whose `forward()` gives a small dense one."""
+
+    def __init__(self, axis: str, matrix: Any) -> None:
+        super().__init__(axis)
+        self.module = matrix if isinstance(matrix, torch.nn.Module) else None
+        self._constant = as_scipy(matrix) if self.module is None else None
+        if self._constant is not None and not np.isfinite(self._constant.data).all():
+            raise InputError(f"The matrix along '{axis}' has missing or infinite entries.")
+
+    def entries(self, along: Precision) -> sp.coo_array:
+        matrix = self._constant if self.module is None else np.ones(self.module().shape)
+        assert matrix is not None
+        if matrix.shape != (along.size, along.size):
+            raise InputError(f"The axis '{self.axis}' has {along.size} values, but its matrix is {matrix.shape}.")
+        return sp.coo_array(matrix)
+
+    def values(self) -> Tensor | None:
+        return None if self.module is None else self.module().reshape(-1)
