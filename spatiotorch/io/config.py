@@ -1,82 +1,175 @@
 """A config: which table to read, which model to build, how to fit it and where to predict."""
 
+import copy
+import hashlib
+import os
 import time
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, final
 
 import pandas as pd
-import yaml
-from pydantic import ValidationError
 
+from spatiotorch.analysis.index import abundance_index
 from spatiotorch.errors import InputError
+from spatiotorch.io.grid_check import check_grid
+from spatiotorch.io.settings import ConfigSettings, FitSettings, GridSettings, TableSettings
+from spatiotorch.io.user_module import UserModule
+from spatiotorch.io.validation import nearest, validated, where
+from spatiotorch.io.yaml_text import MAX_BYTES, Document, parse_yaml, too_long
 from spatiotorch.models.files import Files
-from spatiotorch.models.recipe import Context, Recipe, Settings
+from spatiotorch.models.recipe import Context, Recipe
 from spatiotorch.models.registry import recipe_class
-from spatiotorch.nn.priors import prior_from
-from spatiotorch.tables import Expression, read_table, read_text
-from spatiotorch.training.fitting import MAX_STEPS, fit, load_trainer
+from spatiotorch.nn.model import LatentModel
+from spatiotorch.tables import read_text
+from spatiotorch.training.fitting import fit, load_trainer
 from spatiotorch.training.result import Fit
+from spatiotorch.training.saving import Origin
+
+TYPES = ["distribution", "graphical", "community", "joint_gp", "module"]
+_SECTIONS = {"data": TableSettings, "grid": GridSettings, "fit": FitSettings}
 
 
-class TableSettings(Settings):
-    path: str
-    query: str | None = None
+def read_config(path: str | os.PathLike[str], *, allow_code: bool = False) -> "Config":
+    """Read and check a YAML config, and read its tables. Paths in it are relative to it.
 
-    def read(self, files: Files) -> pd.DataFrame:
-        table = read_table(files.resolve(self.path))
-        if self.query is None:
-            return table
-        query = Expression(self.query)
-        query.learn(table)
-        return query.select(table)
+    Args:
+        allow_code: let a config of `type: module` run the Python file that it names. Nothing else runs code.
+    """
+    path = Path(path).expanduser()
+    return Config(read_document(path), Files(path.parent.absolute()), path.name, allow_code=allow_code)
 
 
-class GridSettings(TableSettings):
-    area: str = "1"
-    region: str | None = None
+def read_document(path: Path) -> Document:
+    if os.path.isfile(path) and path.stat().st_size > MAX_BYTES:
+        raise too_long(path.name)
+    return parse_yaml(read_text(path), path.name)
 
 
-class FitSettings(Settings):
-    reml: bool = False
-    start: dict[str, Any] = {}
-    fixed: dict[str, Any] = {}
-    priors: dict[str, dict[str, Any]] = {}
-    max_steps: int = MAX_STEPS
-
-    def options(self) -> dict[str, Any]:
-        """The arguments of `spatiotorch.fit`."""
-        return self.model_dump() | {"priors": {name: prior_from(prior) for name, prior in self.priors.items()}}
-
-
-class _Document(Settings):
-    data: TableSettings
-    model: dict[str, Any]
-    grid: GridSettings | None = None
-    fit: FitSettings = FitSettings()
+def checked_settings(document: Document, name: str) -> tuple[ConfigSettings, Recipe]:
+    """All that can be checked without reading another file."""
+    if not isinstance(document.content, dict):
+        raise InputError(f"{name} is not a config, which has `data:` and `model:`. `spatiotorch init` writes one.")
+    kind = document.content["model"].get("type") if isinstance(document.content.get("model"), dict) else None
+    recipe = UserModule if kind == "module" else recipe_class(kind) if kind in TYPES else None
+    sections = _SECTIONS | ({} if recipe is None else {"model": recipe})
+    settings = validated(ConfigSettings, document, name, (), sections)
+    if recipe is None:
+        found = "is missing" if kind is None else f"is {str(kind)[:80]!r}"
+        hint = f" Did you mean {near}?" if (near := nearest(kind, TYPES)) else ""
+        place = where(document, name, ("model", "type"))
+        raise InputError(f"{place}: `model.type` must be one of {', '.join(TYPES)}, but {found}.{hint}")
+    return settings, validated(recipe, document, name, ("model",), sections)
 
 
+@final
 class Config:
-    def __init__(self, document: Any, files: Files) -> None:
-        try:
-            self.settings = _Document.model_validate(document)
-            self.recipe: Recipe = recipe_class(self.settings.model.get("type")).model_validate(self.settings.model)
-        except ValidationError as error:
-            raise InputError(str(error)) from None
-        self.files = files
-        self.table = self.settings.data.read(files)
-        self.grid = None if self.settings.grid is None else self.settings.grid.read(files)
-        self.area = "1" if self.settings.grid is None else self.settings.grid.area
+    """What `read_config` returns.
 
-    def fit(self, **options: Any) -> Fit:
+    Attributes:
+        recipe: the `model` section, which builds the model; `settings` has the other sections.
+        table, grid: the rows to use, as they were read. `rows` counts those that were left out.
+        area, region: the grid's expression for the area of a cell, and any column that divides it into regions.
+    """
+
+    def __init__(
+        self,
+        document: Document | dict[str, Any],
+        files: Files,
+        name: str = "the config",
+        *,
+        allow_code: bool = False,
+        saved: Origin | None = None,
+    ) -> None:
+        document = document if isinstance(document, Document) else Document(document, {})
+        self.settings, self.recipe = checked_settings(document, name)
+        self.content: dict[str, Any] = copy.deepcopy(document.content)
+        self.files = files
+        if isinstance(self.recipe, UserModule):
+            if not allow_code:
+                raise InputError(
+                    f"The model of {name} is built by {self.recipe.path}, which is Python code and could do anything. "
+                    "If you trust it, pass --allow-code, or allow_code=True in Python."
+                )
+            self.recipe.allow(files)
+        grid = self.settings.grid
+        self.area, self.region = ("1", None) if grid is None else (grid.area, grid.region)
+        self._checksums = {} if saved is None else dict(saved.checksums)
+        self._indices: dict[bool, tuple[Fit, pd.DataFrame]] = {}
+        if saved is not None:
+            self.table, self.grid, self.rows = saved.table, saved.grid, saved.rows
+            return
+        self.grid, self.rows = None, {}
+        self.table, self.rows["data"] = self.settings.data.read(files)
+        if grid is not None:
+            self.grid, self.rows["grid"] = grid.read(files)
+        self.checksums()
+
+    def build(self, table: pd.DataFrame, **fit_options: Any) -> LatentModel:
+        """The model for a table that the recipe has prepared. The options are for any preliminary fit."""
+        return self.recipe.build(table, Context(self.files, self.grid, self.area, fit_options))
+
+    def fit(self, *, check_grid_first: bool = False, **options: Any) -> Fit:
+        """Takes the arguments of `spatiotorch.fit`, which replace those of the `fit` section.
+
+        Args:
+            check_grid_first: refuse a grid that the model cannot predict on now, rather than after the fit.
+        """
         load_trainer()
+        options = self.settings.fit.options() | options
         began = time.perf_counter()
         table = self.recipe.prepare(self.table)
-        model = self.recipe.build(table, Context(self.files, self.grid, self.area))
+        model = self.build(table, **{key: options[key] for key in ("device", "progress") if key in options})
+        if not model.is_set_up:
+            model.setup(table, reml=bool(options["reml"]))
         building = time.perf_counter() - began
-        result = fit(model, table, **(self.settings.fit.options() | options))
+        if check_grid_first and self.grid is not None:
+            check_grid(model, table, self.grid, self.area, self.region)
+        checksums = self.checksums()
+        result = fit(model, table, **options)
         result.record.seconds["fit"] += building
+        kept = dict(self.files.tables), dict(self.files.texts), dict(self.files.arrays)
+        result.origin = Origin(self.content, checksums, self.rows, self.table, self.grid, *kept)
         return result
 
+    def index(self, fit: Fit, *, by_region: bool = False) -> pd.DataFrame:
+        """The bias-corrected index on the config's grid, computed once."""
+        if self.grid is None or (by_region and self.region is None):
+            raise InputError(f"The config has no `{'grid' if self.grid is None else 'grid.region'}`.")
+        if by_region not in self._indices or self._indices[by_region][0] is not fit:
+            by = [str(self.region)] if by_region else []
+            self._indices[by_region] = fit, abundance_index(fit, self.grid, area=self.area, by=by)
+        return self._indices[by_region][1].copy()
 
-def read_config(path: str | Path) -> Config:
-    return Config(yaml.safe_load(read_text(path)), Files(Path(path).parent))
+    def checksums(self) -> dict[str, str]:
+        """Of each file that has been read so far, by its path as written."""
+        tables = [section.path for section in (self.settings.data, self.settings.grid) if section is not None]
+        for path in [*tables, *self.files.tables, *self.files.texts]:
+            if path not in self._checksums:
+                self._checksums[path] = _checksum(self.files.resolve(path))
+        return dict(self._checksums)
+
+    def changes_from(self, content: Mapping[str, Any], checksums: Mapping[str, str]) -> list[str]:
+        """The keys and files that differ from those of an earlier fit."""
+        changed = [f"`{key}`" for key in _differences(self.content, content, "")]
+        return changed or [path for path, before in checksums.items() if _checksum(self.files.resolve(path)) != before]
+
+
+def _checksum(path: Path) -> str:
+    try:
+        if not path.is_file():
+            return ""
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return ""
+
+
+def _differences(now: Any, before: Any, key: str) -> list[str]:
+    if now == before:
+        return []
+    if not (isinstance(now, dict | None) and isinstance(before, dict | None)):
+        return [key]
+    now, before = now or {}, before or {}
+    found = [d for k in now | before for d in _differences(now.get(k), before.get(k), f"{key}.{k}".lstrip("."))]
+    return found or [key]

@@ -1,8 +1,10 @@
 """A fitted model."""
 
+import os
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -15,6 +17,7 @@ from spatiotorch.nn.model import LatentModel
 from spatiotorch.training.checks import Check
 from spatiotorch.training.parameters import parameter_table
 from spatiotorch.training.prediction import prediction_table
+from spatiotorch.training.saving import Origin, write_fit
 
 
 @dataclass
@@ -47,11 +50,13 @@ class Fit:
         model: the fitted copy of the model. Do not change its parameters; fit it again instead.
         table: the observations.
         posterior: the uncertainty of the latent values and parameters, on which analyses build.
+        origin: the config and its files, if the fit came from one.
     """
 
     def __init__(self, table: pd.DataFrame, posterior: Posterior, record: Record) -> None:
         self.model: LatentModel = posterior.model
         self.table, self.posterior, self.record = table, posterior, record
+        self.origin: Origin | None = None
 
     @property
     def objective(self) -> float:
@@ -128,6 +133,10 @@ class Fit:
         """
         self.require_standard_errors()
         return self.posterior.delta(function)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the fit and its observations to a folder, whole or not at all, for `spatiotorch.load`."""
+        write_fit(self, Path(path).expanduser(), overwrite)
 
     def require_standard_errors(self) -> None:
         if not self.record.standard_errors:

@@ -1,0 +1,88 @@
+"""The state of a fit after each step, in one safetensors file, from which a stopped fit goes on."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, final
+
+import lightning
+import numpy as np
+import safetensors.numpy
+import torch
+from safetensors import SafetensorError
+
+from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.laplace.vector import ParameterVector
+from spatiotorch.training.saving_files import write_whole
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """`about` has the "config" and the files' "checksums", and the "estimated" names of the raw vector θ."""
+
+    about: dict[str, Any]
+    theta: np.ndarray
+    latent: dict[str, np.ndarray]
+
+
+def read_checkpoint(path: Path) -> Checkpoint | None:
+    """None if there is none, or, with a warning, if it is damaged: a fit can always start again."""
+    if not path.is_file():
+        return None
+    try:
+        arrays = safetensors.numpy.load(path.read_bytes())
+        if arrays.pop("sha256").tobytes() != _checksum(arrays):
+            raise ValueError("wrong checksum")
+        about, theta = json.loads(arrays.pop("about").tobytes()), arrays.pop("theta")
+        return Checkpoint(about, theta, {name.removeprefix("latent."): values for name, values in arrays.items()})
+    except (OSError, SafetensorError, KeyError, ValueError):
+        warnings.warn(f"{path} is damaged, so the fit starts from the beginning.", SpatiotorchWarning, stacklevel=2)
+        return None
+
+
+@final
+class Checkpointing(lightning.Callback):
+    """Starts the fit from `earlier`, if given, and writes each step to `path`. `inputs` gives the rest of `about`."""
+
+    def __init__(self, path: Path, inputs: Callable[[], dict[str, Any]], earlier: Checkpoint | None) -> None:
+        self._path, self._inputs, self._earlier = path, inputs, earlier
+        self._warned = False
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        model = module.laplace.model
+        self._vector = ParameterVector(model)
+        sizes = {slot.name: slot.term.precision.size for slot in model.slots if slot.term.precision is not None}
+        about = self._inputs() | {"estimated": self._vector.names, "sizes": sizes}
+        self._about = np.frombuffer(json.dumps(about).encode(), dtype=np.uint8)
+        if (earlier := self._earlier) is None:
+            return
+        if any(earlier.about.get(key) != about[key] for key in ("estimated", "sizes")):
+            message = f"{self._path} is of another version's model, so the fit starts from the beginning."
+            warnings.warn(message, SpatiotorchWarning, stacklevel=2)
+            return
+        self._vector.set(torch.tensor(earlier.theta))
+        module.laplace.engine.resume({name: torch.tensor(values) for name, values in earlier.latent.items()})
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *args: Any) -> None:
+        latent = {f"latent.{name}": values for name, values in module.laplace.engine.latent().items()}
+        tensors = latent | {"theta": self._vector.get()}
+        arrays = {name: values.detach().cpu().contiguous().numpy() for name, values in tensors.items()}
+        arrays["about"] = self._about
+        arrays["sha256"] = np.frombuffer(_checksum(arrays), dtype=np.uint8)
+        try:
+            write_whole(self._path, safetensors.numpy.save(arrays), flush=False)
+        except InputError as error:
+            # There may be room again by the time the fit is saved.
+            if not self._warned:
+                warnings.warn(f"{error} The fit goes on without checkpoints.", SpatiotorchWarning, stacklevel=2)
+            self._warned = True
+
+
+def _checksum(arrays: dict[str, np.ndarray]) -> bytes:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(name.encode() + arrays[name].tobytes())
+    return digest.digest()
