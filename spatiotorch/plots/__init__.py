@@ -1,0 +1,6 @@
+"""Figures for any model. Each function returns a `matplotlib.figure.Figure`: call its `savefig`."""
+
+from spatiotorch.plots.curves import effect_curves, index_series, residual_qq
+from spatiotorch.plots.model_maps import field_map, mesh_map, prediction_map, residual_map
+
+__all__ = ["effect_curves", "field_map", "index_series", "mesh_map", "prediction_map", "residual_map", "residual_qq"]

@@ -1,0 +1,176 @@
+"""Which rows each fold of a cross-validation is fitted to, and which it predicts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatiotorch.analysis.arguments import whole_number
+from spatiotorch.domains.mesh import Mesh
+from spatiotorch.errors import InputError
+from spatiotorch.nn.likelihoods.by_group import ByGroup
+from spatiotorch.nn.model import LatentModel
+from spatiotorch.nn.precisions.flat import Flat
+from spatiotorch.nn.terms.fixed import Fixed
+from spatiotorch.tables import Levels, describe_rows, numeric_column
+from spatiotorch.tables.columns import listing
+
+FoldSetting = int | str | Sequence[Any] | np.ndarray | pd.Series
+
+
+@dataclass(frozen=True)
+class Fold:
+    """`train` and `test` are positions in the table."""
+
+    label: Any
+    train: np.ndarray
+    test: np.ndarray
+
+
+def make_folds(
+    model: LatentModel,
+    table: pd.DataFrame,
+    folds: FoldSetting,
+    *,
+    group: str | Sequence[str] | None = None,
+    block: float | None = None,
+    coordinates: Sequence[str] | None = None,
+    ahead: int | None = None,
+    seed: int = 0,
+) -> list[Fold]:
+    """The arguments are those of `cross_validate`."""
+    given = [name for name, value in (("group", group), ("block", block), ("ahead", ahead)) if value is not None]
+    if len(given) > 1:
+        raise InputError(f"`{given[0]}` and `{given[1]}` are different ways to make folds. Give one of them.")
+    if coordinates is not None and block is None:
+        raise InputError("`coordinates` place the spatial blocks. Give their size too, as `block`.")
+    if isinstance(folds, str) or np.ndim(folds):
+        if given:
+            raise InputError(f"With `{given[0]}`, `folds` must be the number of folds.")
+        return _labelled(table, folds)
+    if ahead is not None:
+        return _future(model, table, whole_number(folds, "folds", 1), whole_number(ahead, "ahead", 1))
+    count = whole_number(folds, "folds", 2)
+    if group is not None:
+        names = [group] if isinstance(group, str) else list(group)
+        if not names:
+            raise InputError("`group` must name at least one column.")
+        keys, what = (
+            np.column_stack([Levels(table, name).codes(table) for name in names]),
+            f"groups of {listing(names)}",
+        )
+    elif block is not None:
+        keys, what = _blocks(model, table, block, coordinates), f"blocks of side {block:g} with samples"
+    else:
+        keys, what = np.arange(len(table))[:, None], "rows"
+    units = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    if (n_units := units.max() + 1) < count:
+        raise InputError(f"There are only {n_units} {what}, too few for {count} folds. Ask for fewer folds.")
+    dealt = np.random.default_rng(whole_number(seed, "seed", 0)).permutation(n_units) % count
+    return _partition(range(1, count + 1), dealt[units])
+
+
+def model_mesh(model: LatentModel) -> Mesh | None:
+    """The mesh of the model's first field that has one."""
+    precisions = (slot.term.precision for slot in model.slots)
+    return next((p.mesh for p in precisions if p is not None and p.mesh is not None), None)
+
+
+def require_predictable(model: LatentModel, table: pd.DataFrame, folds: Sequence[Fold]) -> None:
+    """Refuse a fold whose rows depend on a parameter that the rows it is fitted to say nothing about."""
+    weights = model.observe(table).weights
+    counted = np.ones(len(table), dtype=bool) if weights is None else weights.cpu().numpy() > 0
+    grouping = model.likelihood.column if isinstance(model.likelihood, ByGroup) else None
+    codes = None if grouping is None else Levels(table, grouping).codes(table)
+    designs = _unpenalised_designs(model, table)
+    for fold in folds:
+        train = fold.train[counted[fold.train]]
+        if not len(train):
+            raise InputError(f"Fold {fold.label} leaves no rows with a weight to fit. Choose other folds.")
+        lost = np.zeros(len(table), dtype=bool)
+        if codes is not None:
+            lost[fold.test] = ~np.isin(codes[fold.test], codes[train])
+            if lost.any():
+                raise InputError(
+                    f"Fold {fold.label} holds out every row of a level of '{grouping}', which has a family of its own: "
+                    f"{describe_rows(table, lost)}. Choose folds that split each level."
+                )
+        for names, matrix in designs:
+            unknown = _null_space(matrix[train])
+            loads = matrix[fold.test] @ unknown
+            lost[fold.test] = np.abs(loads).max(axis=1, initial=0) > 1e-6
+            if lost.any():
+                involved = np.abs(unknown @ loads.T).max(axis=1) > 1e-6
+                raise InputError(
+                    f"Fold {fold.label} cannot be predicted: {describe_rows(table, lost)} need the fixed effect "
+                    f"{listing([name for name, chosen in zip(names, involved, strict=True) if chosen])}, which the "
+                    "rows left for fitting cannot estimate. Make that factor a random or time-varying effect, merge "
+                    "rare levels, or choose folds that split each level."
+                )
+
+
+def _unpenalised_designs(model: LatentModel, table: pd.DataFrame) -> list[tuple[list[str], np.ndarray]]:
+    """For each predictor, the names and scaled columns of the coefficients that only the data can determine."""
+    columns: dict[int, list[tuple[str, np.ndarray]]] = {}
+    for slot in model.slots:
+        if isinstance(term := slot.term, Fixed):
+            coefficients = term.coefficients
+            free = coefficients.free.cpu().numpy() | isinstance(term.precision, Flat)
+            for entry, (name, values) in enumerate(zip(term.formula.names, term.formula(table).T, strict=True)):
+                if free[entry] and not {None, entry} & coefficients.priors.keys() and values.any():
+                    columns.setdefault(slot.predictor, []).append((name, values / np.abs(values).max()))
+    return [([name for name, _ in own], np.column_stack([values for _, values in own])) for own in columns.values()]
+
+
+def _null_space(matrix: np.ndarray) -> np.ndarray:
+    _, values, axes = np.linalg.svd(np.linalg.qr(matrix, mode="r"))
+    return axes[np.count_nonzero(values > 1e-11 * values[0]) :].T
+
+
+def _partition(labels: Sequence[Any], codes: np.ndarray) -> list[Fold]:
+    return [Fold(label, np.flatnonzero(codes != i), np.flatnonzero(codes == i)) for i, label in enumerate(labels)]
+
+
+def _labelled(table: pd.DataFrame, folds: Any) -> list[Fold]:
+    if not isinstance(folds, str):
+        if np.shape(folds) != (len(table),):
+            raise InputError(f"`folds` must have a label for each of {len(table):,} rows, not shape {np.shape(folds)}.")
+        if isinstance(folds, pd.Series) and not folds.index.equals(table.index):
+            raise InputError("`folds` has another index than the fit's table. Reindex it, or pass its values.")
+        table, folds = pd.DataFrame({"folds": list(folds)}), "folds"
+    levels = Levels(table, folds)
+    if len(levels) < 2:
+        raise InputError(f"'{folds}' has only the value {levels.labels[0]}, but there must be at least two folds.")
+    return _partition(levels.values, levels.codes(table))
+
+
+def _blocks(model: LatentModel, table: pd.DataFrame, side: float, coordinates: Sequence[str] | None) -> np.ndarray:
+    if not (isinstance(side, Real) and 0 < side < np.inf):
+        raise InputError(f"`block` is the side of a square block, and must be a positive distance, not {side!r}.")
+    if coordinates is not None:
+        names = [coordinates] if isinstance(coordinates, str) else coordinates
+        points = np.column_stack([numeric_column(table, name) for name in names])
+    elif (mesh := model_mesh(model)) is not None:
+        points = mesh.points(table)
+    else:
+        raise InputError("This model has no mesh to place the blocks. Give `coordinates`, such as ['x', 'y'].")
+    return np.floor((points - points.min(axis=0)) / side)
+
+
+def _future(model: LatentModel, table: pd.DataFrame, count: int, ahead: int) -> list[Fold]:
+    if model.time is None:
+        raise InputError("Leaving the future out needs a model with a time column. Set `time`.")
+    levels = Levels(table, model.time)
+    codes, n = levels.codes(table), len(levels)
+    if count + ahead > n:
+        raise InputError(
+            f"Predicting the last {count} times from {ahead} back needs at least {count + ahead} sampled times, "
+            f"but '{model.time}' has {n}. Ask for fewer folds."
+        )
+    return [
+        Fold(levels.values[i], np.flatnonzero(codes <= i - ahead), np.flatnonzero(codes == i))
+        for i in range(n - count, n)
+    ]

@@ -1,0 +1,182 @@
+"""Small multiples of maps on one colour scale. Panels are placed by hand, as automatic layout is slow for dozens."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from numpy.typing import ArrayLike
+
+from spatiotorch.domains.mesh import Mesh
+from spatiotorch.errors import InputError, TooLargeError
+from spatiotorch.plots.rasters import Extent, Raster, bounds, cell_raster, span, vertex_raster
+from spatiotorch.plots.style import new_figure, plain
+
+MOST_PANELS = 120
+# A log scale spans at most this factor, so that places that are all but empty do not use up the colours.
+_LOG_RANGE = 1e4
+# In inches.
+_WIDEST, _TALLEST, _LARGEST_PANEL = 11.0, 11.0, 5.5
+_LEFT, _RIGHT, _BELOW, _GAP, _TITLE = 0.85, 1.25, 0.6, 0.08, 0.26
+
+Panels = Mapping[str, tuple[np.ndarray, ArrayLike]]
+
+
+def axis_names(mesh: Mesh) -> tuple[str, str]:
+    return mesh.coordinates if mesh.crs is None else ("Easting (km)", "Northing (km)")
+
+
+def vertex_maps(
+    mesh: Mesh, fields: Mapping[str, ArrayLike], *, label: str, points: np.ndarray | None = None, centred: bool = True
+) -> Figure:
+    """A panel for each title in `fields`, with a value at each vertex; shown only around any planar `points`."""
+    _check_count(len(fields))
+    raster = vertex_raster(mesh, points)
+    drawn = {title: (raster, _values(values, mesh.n_vertices, title)) for title, values in fields.items()}
+    return _images(drawn, label, axis_names(mesh), False, centred)
+
+
+def cell_maps(
+    cells: Panels, *, label: str, axes: Sequence[str] = ("x", "y"), log: bool = False, centred: bool = False
+) -> Figure:
+    """A panel for each title in `cells`, with the centres (n, 2) of regular or irregular cells and their values."""
+    _check_count(len(cells))
+    drawn, known = {}, None
+    for title, (points, values) in cells.items():
+        if known is None or not np.array_equal(points, known):
+            known, raster = points, cell_raster(np.asarray(points, dtype=float))
+        drawn[title] = raster, _values(values, len(points), title)
+    return _images(drawn, label, axes, log, centred)
+
+
+def point_maps(samples: Panels, *, label: str, axes: Sequence[str], limit: float) -> Figure:
+    """A panel for each title in `samples`, with a dot for each point on a scale from -`limit` to `limit`."""
+    _check_count(len(samples))
+    every = np.concatenate([points for points, _ in samples.values()])
+    scale = ScalarMappable(Normalize(-limit, limit), "RdBu_r")
+    figure, frames = _framed(list(samples), bounds(every, 0.03 * span(every)), axes, scale, label, "both", "0.8")
+    inches = frames[0].get_position().size * figure.get_size_inches()
+    size = float(np.clip(1300 * inches.prod() * len(samples) / len(every), 2, 30))
+    for ax, (points, values) in zip(frames, samples.values(), strict=True):
+        ax.scatter(points[:, 0], points[:, 1], size, c=values, cmap=scale.cmap, norm=scale.norm, linewidths=0)
+    return figure
+
+
+def _check_count(n: int) -> None:
+    if not n:
+        raise InputError("There is nothing to map.")
+    if n > MOST_PANELS:
+        raise TooLargeError(f"{n} maps are too many to read; the limit is {MOST_PANELS}. Choose `times` or `species`.")
+
+
+def _values(values: ArrayLike, n: int, title: str) -> np.ndarray:
+    array = np.asarray(values, dtype=float)
+    if array.shape != (n,):
+        raise InputError(f"The map '{title}' needs {n:,} values, but has shape {array.shape}.")
+    return array
+
+
+def _images(
+    drawn: Mapping[str, tuple[Raster, np.ndarray]], label: str, axes: Sequence[str], log: bool, centred: bool
+) -> Figure:
+    images = [raster.image(values).astype(np.float32) for raster, values in drawn.values()]
+    norm, extend = _scale(np.concatenate([image[np.isfinite(image)] for image in images]), log, centred)
+    scale = ScalarMappable(norm, "RdBu_r" if centred else "viridis")
+    corners = np.array([raster.extent for raster, _ in drawn.values()]).reshape(-1, 2, 2).transpose(0, 2, 1)
+    every = corners.reshape(-1, 2)
+    background = "0.85" if centred else "0.96"
+    figure, frames = _framed(list(drawn), bounds(every, 0.01 * span(every)), axes, scale, label, extend, background)
+    for ax, (raster, _), image in zip(frames, drawn.values(), images, strict=True):
+        # Clipped, because a zero on a log scale would be drawn as a hole.
+        colours = scale.to_rgba(image.clip(norm.vmin, norm.vmax), bytes=True)
+        colours[np.isnan(image)] = 0
+        ax.imshow(colours, origin="lower", extent=raster.extent, aspect="auto", interpolation="nearest")
+    return figure
+
+
+def _scale(values: np.ndarray, log: bool, centred: bool) -> tuple[Normalize, Literal["neither", "min", "max", "both"]]:
+    """Limits that a few extreme pixels do not set, and the ends of the colour bar that values pass."""
+    if log and not ((values >= 0).all() and values.any()):
+        raise InputError("A log scale needs positive values. Use log=False.")
+    values = values if len(values) else np.zeros(1)
+    low, high = (float(x) for x in np.quantile(values[values > 0] if log else values, [0.001, 0.999]))
+    if centred:
+        high = max(-low, high) or 1.0
+        low = -high
+    elif high - low <= 1e-6 * abs(high):
+        low, high = low - (abs(low) / 10 or 1), high + (abs(high) / 10 or 1)
+    norm = LogNorm(low := max(low, high / _LOG_RANGE), high) if log else Normalize(low, high)
+    under, over = values.min() < low, values.max() > high
+    return norm, "both" if under and over else "min" if under else "max" if over else "neither"
+
+
+def _arrangement(n: int, aspect: float) -> tuple[int, int, float]:
+    """The columns, rows and width of the largest panels, of height `aspect` times width, that fit the page."""
+
+    def option(columns: int) -> tuple[int, int, float]:
+        rows = math.ceil(n / columns)
+        fitting = min(_WIDEST / columns - _GAP, (_TALLEST / rows - _TITLE) / aspect)
+        return columns, rows, min(fitting, _LARGEST_PANEL / max(1, aspect) / n**0.25)
+
+    def merit(columns: int, rows: int, width: float) -> float:
+        shape = rows * (width * aspect + _TITLE) / (columns * width)
+        return width * (n / (columns * rows)) ** 0.5 * min(shape / 0.65, 0.65 / shape) ** 0.1
+
+    return max((o for o in map(option, range(1, n + 1)) if o[2] > 0), key=lambda o: merit(*o))
+
+
+def _framed(
+    titles: Sequence[str],
+    extent: Extent,
+    axes: Sequence[str],
+    scale: ScalarMappable,
+    label: str,
+    extend: str,
+    face: str,
+) -> tuple[Figure, list[Axes]]:
+    left, right, bottom, top = extent
+    # A transect is given some breadth, at the same scale.
+    wide, high = max(right - left, (top - bottom) / 5), max(top - bottom, (right - left) / 5)
+    x_limits, y_limits = (left + right + np.array([-wide, wide])) / 2, (bottom + top + np.array([-high, high])) / 2
+    columns, rows, width = _arrangement(len(titles), high / wide)
+    height, above = width * high / wide, _TITLE if any(titles) else 0.1
+    inner = np.array([columns * (width + _GAP), rows * (height + above)])
+    size = inner + np.array([_LEFT + _RIGHT, _BELOW + 0.1])
+    figure = new_figure(size[0], size[1], constrained=False)
+
+    def place(x: float, y: float, w: float, h: float) -> Axes:
+        return figure.add_axes((x / size[0], y / size[1], w / size[0], h / size[1]))
+
+    frames, font = [], float(np.clip(125 * width / max(1, *map(len, titles)), 5, 10))
+    for i, title in enumerate(titles):
+        row, column = divmod(i, columns)
+        ax = place(_LEFT + column * (width + _GAP), _BELOW + (rows - 1 - row) * (height + above), width, height)
+        ax.set(xlim=x_limits, ylim=y_limits, facecolor=face, autoscale_on=False)
+        ax.set_title(plain(title), fontsize=font, pad=3, y=1)
+        ax.spines[:].set_visible(False)
+        # All panels cover the same ground, so one of them carries the coordinates.
+        if (row, column) == (rows - 1, 0):
+            for axis, name, inches in ((ax.xaxis, axes[0], width), (ax.yaxis, axes[1], height)):
+                axis.set_major_locator(MaxNLocator(max(2, int(1.3 * inches)), min_n_ticks=1))
+                axis.set_label_text(plain(name), fontsize=9)
+            ax.tick_params(labelsize=8, length=2)
+            ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
+        else:
+            ax.set(xticks=[], yticks=[])
+        frames.append(ax)
+
+    length = min(inner[1] - above, 4.0)
+    slot = place(_LEFT + inner[0] + 0.08, _BELOW + (inner[1] - above - length) / 2, 0.16, length)
+    bar = figure.colorbar(scale, cax=slot, extend=extend)
+    bar.set_label(plain(label), fontsize=float(np.clip(135 * size[1] / max(1, len(label)) - 1, 6, 10)))
+    bar.ax.tick_params(labelsize=9)
+    if isinstance(norm := scale.norm, LogNorm):
+        few_decades = float(norm.vmax or 1) / float(norm.vmin or 1) < 300
+        bar.locator = LogLocator(subs=(1, 2, 5) if few_decades else (1,))
+        bar.formatter, bar.minorformatter = FuncFormatter(lambda x, _: f"{x:,.6g}"), NullFormatter()
+    return figure, frames
