@@ -11,9 +11,9 @@ from spatiotorch.linalg.plan import Group
 
 
 def add_to_parents(workspace: Tensor, group: Group, block: Tensor) -> None:
-    """Add the Schur complements to the parents. Only lower triangles have a meaning."""
+    """Add the Schur complements to the parents. Only upper triangles have a meaning."""
     if workspace.is_cpu:
-        _add_lower(workspace.numpy(), *_arguments(group))
+        _add_upper(workspace.numpy(), *_arguments(group))
     else:
         workspace.index_add_(0, _places(group), block[:, group.pivots :, group.pivots :].clone().reshape(-1))
 
@@ -37,12 +37,12 @@ def _arguments(group: Group) -> tuple[int, int, np.ndarray, np.ndarray, np.ndarr
 
 # Unsigned indices spare numba's test for negative ones.
 @numba.njit(cache=True)
-def _add_lower(work: np.ndarray, offset: int, k: int, rows: np.ndarray, cols: np.ndarray, lengths: np.ndarray) -> None:
+def _add_upper(work: np.ndarray, offset: int, k: int, rows: np.ndarray, cols: np.ndarray, lengths: np.ndarray) -> None:
     m = k + rows.shape[1]
     for front in range(len(rows)):
         for i in range(lengths[front]):
             own, target = offset + (front * m + k + i) * m + k, rows[front, i]
-            for j in range(i + 1):
+            for j in range(i, lengths[front]):
                 work[np.uint64(target + cols[front, j])] += work[np.uint64(own + j)]
 
 

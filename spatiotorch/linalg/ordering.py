@@ -25,28 +25,35 @@ def index_arrays(graph: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
 def dense_rows(graph: sp.csr_array) -> np.ndarray:
     """Which rows, such as those of coefficients, touch so many others that they belong last."""
     degree = np.diff(graph.indptr)
-    return degree > max(16, min(10 * np.sqrt(len(degree)), 10 * degree.mean()))
+    root = np.sqrt(len(degree))
+    # A few outliers cost little at the end. Many of them are a field of their own, and need ordering like the rest.
+    outliers = degree > max(16, 10 * min(root, degree.mean()))
+    return outliers if outliers.sum() <= 2 * root else degree > 10 * root
 
 
 def has_metis() -> bool:
     return find_spec("pymetis") is not None
 
 
-def nested_dissection(graph: sp.csr_array) -> np.ndarray:
-    """METIS's order, which is the best for large meshes and for fields linked through time."""
+def nested_dissection(graph: sp.csr_array, imbalance: int) -> np.ndarray:
+    """METIS's order, the best for large meshes. The halves of a cut may differ by `imbalance` thousandths."""
     import pymetis
 
-    order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(*index_arrays(graph)))
+    options = pymetis.Options(ufactor=imbalance, niter=3)
+    order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(*index_arrays(graph)), options=options)
     return np.asarray(order, dtype=np.int64)
 
 
-def minimum_degree(graph: sp.csr_array) -> np.ndarray:
-    """Approximate minimum degree (Amestoy, Davis and Duff 1996): the best for trees and for independent years."""
+def minimum_fill(graph: sp.csr_array) -> np.ndarray:
+    """A greedy order, quick to find and good for trees, independent years and small meshes.
+
+    It is the approximate minimum degree method, with rows scored by an estimate of their fill in place of their degree.
+    """
     size = graph.shape[0]
     starts, neighbours = index_arrays(graph)
     lists = np.concatenate([neighbours, np.empty(len(neighbours) + 2 * size, np.int64)])
     step, leader = np.full(size, -1), np.arange(size)
-    _eliminate(starts[:-1].copy(), np.diff(starts), lists, len(neighbours), step, leader, np.full((10, size + 1), -1))
+    _eliminate(starts[:-1].copy(), np.diff(starts), lists, len(neighbours), step, leader, np.full((11, size + 1), -1))
     while (leader != leader[leader]).any():
         leader = leader[leader]
     return np.argsort(step[leader], kind="stable")
@@ -71,9 +78,10 @@ def _eliminate(
     size = len(start)
     weight, degree, cliques, seen, outside = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
     head, after, before, bucket, chain = scratch[5], scratch[6], scratch[7], scratch[8], scratch[9]
+    score = scratch[10]
     for row in range(size):
-        weight[row], degree[row], cliques[row] = 1, length[row], 0
-        _enqueue(head, after, before, row, degree[row])
+        weight[row], degree[row], score[row], cliques[row] = 1, length[row], length[row], 0
+        _enqueue(head, after, before, row, score[row])
     remaining, lowest, stamp = size, 0, 0
     while remaining > 0:
         while head[lowest] < 0:
@@ -103,7 +111,7 @@ def _eliminate(
                     lists[used] = row
                     used += 1
                     total += weight[row]
-                    _dequeue(head, after, before, row, degree[row])
+                    _dequeue(head, after, before, row, score[row])
 
         # The weight of each older clique that lies outside the new one.
         for member in range(first, used):
@@ -177,8 +185,10 @@ def _eliminate(
                 lists[end] = row
                 end += 1
                 degree[row] = min(degree[row] + total, remaining) - weight[row]
-                _enqueue(head, after, before, row, degree[row])
-                lowest = min(lowest, degree[row])
+                # The root of the new entries that eliminating this row would make, outside the clique just formed.
+                score[row] = int(np.sqrt(degree[row] ** 2 - (total - weight[row]) ** 2))
+                _enqueue(head, after, before, row, score[row])
+                lowest = min(lowest, score[row])
         start[pivot], length[pivot], degree[pivot], used = first, end - first, total, end
 
 

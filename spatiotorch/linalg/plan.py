@@ -8,6 +8,7 @@ Vectors have one slot for each pivot, padding included.
 
 from bisect import insort
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import final
 
 import numba
@@ -28,7 +29,7 @@ class Panel:
 
     start: int
     stop: int
-    stored: slice  # in the factor, with shape (count, m - start, stop - start)
+    stored: slice  # in the factor, with shape (count, stop - start, m - start)
     slots: slice  # in a vector, with shape (count, stop - start)
     forward: Tensor  # the slots of the panel's rows, with those of its pivots moved to a second vector
     backward: Tensor  # the slots of the panel's rows, all in the second vector
@@ -68,6 +69,9 @@ class Layout:
         self.pivots, self.boundary = np.zeros((2, groups), np.int64)
         np.maximum.at(self.pivots, self.group, fronts.pivots)
         np.maximum.at(self.boundary, self.group, fronts.boundary)
+        # Dense products are fastest on whole vector registers.
+        for lengths in (self.pivots, self.boundary):
+            lengths += np.where(lengths > 8, -lengths % 4, 0)
         self.rows = self.pivots + self.boundary
         self.area = self.count * self.rows**2
         self.opened = np.arange(groups)
@@ -79,7 +83,7 @@ class Layout:
         pivots, rows = int(self.pivots[group]), int(self.rows[group])
         width = self.costs.panel * (1 if rows < 500 else 2 if rows < 2000 else 4)
         number = -(-pivots // width)
-        return [(pivots * i // number, pivots * (i + 1) // number) for i in range(number)]
+        return list(pairwise([pivots * i // number // 4 * 4 for i in range(number)] + [pivots]))
 
     def memory(self, nnz: int, on_cpu: bool) -> int:
         """Peak bytes of the indices, one factor and its selected inverse."""
@@ -195,7 +199,7 @@ class Plan:
                 forward[:, :width] += self.slots
                 stored = slice(self.stored, self.stored + count * (m - start) * width)
                 corners = np.arange(stored.start, stored.stop, (m - start) * width)
-                diagonal.append((corners[:, None] + np.arange(width) * (width + 1)).ravel())
+                diagonal.append((corners[:, None] + np.arange(width) * (m - start + 1)).ravel())
                 slots = slice(int(first_slot[g]) + count * start, int(first_slot[g]) + count * stop)
                 panels.append(
                     Panel(start, stop, stored, slots, tensor(forward.ravel()), tensor(row_slots[:, start:].ravel()))
@@ -278,7 +282,7 @@ def _place_entries(
     targets: np.ndarray,
     positions: np.ndarray,
 ) -> None:
-    """Sort the entries by the front of their earlier row, and find their places in its lower triangle."""
+    """Sort the entries by the front of their earlier row, and find their places in its upper triangle."""
     first_entry = cursor.copy()
     for e in range(len(entry_rows)):
         front = front_of[min(rank[entry_rows[e]], rank[entry_cols[e]])]
@@ -293,6 +297,6 @@ def _place_entries(
             local[boundary[boundary_start[front] + i]] = padded[front] + i
         for place in range(first_entry[front], cursor[front]):
             a, b = local[rank[entry_rows[sources[place]]]], local[rank[entry_cols[sources[place]]]]
-            targets[place] = corner[front] + max(a, b) * rows[front] + min(a, b)
+            targets[place] = corner[front] + min(a, b) * rows[front] + max(a, b)
         for i in range(pivots, padded[front]):
             targets[cursor[front] + i - pivots] = corner[front] + i * (rows[front] + 1)

@@ -5,7 +5,6 @@ from typing import Any, Literal, final
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from spatiotorch.errors import InputError
 from spatiotorch.linalg import costs, ordering
@@ -23,7 +22,7 @@ _ADVICE = (
     "or independent years in place of correlated ones."
 )
 # METIS takes about as long for each edge of the graph as this many flops.
-_METIS_COST = 1.5e4
+_METIS_COST = 5e3
 _CPU = torch.device("cpu")
 
 
@@ -76,10 +75,11 @@ def _choose_order(pattern: Pattern, prices: costs.Costs) -> tuple[Elimination, F
         tree = eliminate(graph, np.concatenate([sparse[order], dense]))
         return tree, form_fronts(tree, prices)
 
-    candidates = [price(ordering.minimum_degree(core))]
-    # A fit makes some fifty factorizations, so METIS has to save a fiftieth of its own time in each.
-    if core.nnz and ordering.has_metis() and candidates[0][1].cost > 0.3 * _METIS_COST * core.nnz:
-        candidates.append(price(ordering.nested_dissection(core)))
+    candidates = [price(ordering.minimum_fill(core))]
+    # METIS tends to save a few tenths of each factorization, which must repay its own time early in a fit.
+    if core.nnz and ordering.has_metis() and candidates[0][1].cost > 1.5 * _METIS_COST * core.nnz:
+        # Even cuts suit one mesh; uneven ones find the years that hang from a shared field.
+        candidates += [price(ordering.nested_dissection(core, imbalance)) for imbalance in (200, 500)]
     return min(candidates, key=lambda candidate: candidate[1].cost)
 
 
@@ -92,13 +92,26 @@ class _Logdet(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, solver: Solver, values: Tensor) -> Tensor:
         ctx.pattern, ctx.factor = solver.pattern, solver.factor(values)
+        ctx.save_for_backward(values)
         # Returning the factor's own tensor would tie the factor and the graph in a cycle.
         return ctx.factor.logdet.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
-        return None, grad * ctx.pattern.multiplicity(grad.device) * ctx.factor.selected_inverse()
+        inverse = _SelectedInverse.apply(ctx.factor, *ctx.saved_tensors)
+        return None, grad * ctx.pattern.multiplicity(grad.device) * inverse
+
+
+class _SelectedInverse(torch.autograd.Function):
+    """Ties the inverse to the values, so that a second derivative fails and is not taken for zero."""
+
+    @staticmethod
+    def forward(ctx: Any, factor: Factor, values: Tensor) -> Tensor:
+        return factor.selected_inverse()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> None:
+        raise NotImplementedError("A sparse log-determinant can be differentiated only once.")
 
 
 def warm_up() -> None:
