@@ -1,12 +1,15 @@
 """The species distribution model of sdmTMB and VAST:
 
-    eta(s, t) = X b + offset + omega(s) + epsilon(s, t) + Σ z zeta(s) + random effects,
+    eta(s, t) = X b + offset + smooths + omega(s) + epsilon(s, t) + Σ z zeta(s) + Σ z gamma(t) + random effects,
 
 once for each predictor of the family.
 """
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Literal, Self
 
+import numpy as np
 import pandas as pd
 from pydantic import Field as Setting
 from pydantic import model_validator
@@ -14,13 +17,22 @@ from pydantic import model_validator
 from spatiotorch import nn
 from spatiotorch.errors import InputError
 from spatiotorch.models.mesh_settings import MeshSettings
-from spatiotorch.models.recipe import Context, FamilySetting, Recipe, likelihood_from
-from spatiotorch.tables import split_formula
+from spatiotorch.models.predictor_settings import PredictorSettings, Process
+from spatiotorch.models.recipe import Context, FamilySetting, Recipe, Settings, likelihood_from
+from spatiotorch.nn.terms.formula import FormulaParts
+from spatiotorch.tables import Expression, Formula, Levels, split_formula
+from spatiotorch.training.cells import repeated
 
-Process = Literal["iid", "ar1", "random_walk"]
+
+class TrendSettings(Settings):
+    """How a run summarises a local trend: the arguments of `spatiotorch.local_trends.summarise`."""
+
+    along: str | None = None
+    breaks: list[float] = []
+    max_clusters: int = Setting(default=10, ge=1)
 
 
-class Distribution(Recipe):
+class Distribution(Recipe, PredictorSettings):
     type: Literal["distribution"] = "distribution"
     formula: str
     family: FamilySetting
@@ -32,21 +44,24 @@ class Distribution(Recipe):
     time_step: float = Setting(default=1, gt=0)
     extra_times: list[float] = []
     mesh: MeshSettings | None = None
-    spatial: bool = True
-    spatiotemporal: Process | Literal["none"] = "none"
-    spatially_varying: list[str] = []
-    share_range: bool = True
     anisotropy: bool = False
-    random_intercepts: list[str] = []
+    parts: dict[str, PredictorSettings] = {}
+    local_trends: TrendSettings | None = None
 
     @model_validator(mode="after")
     def _has_what_it_needs(self) -> Self:
-        if self.mesh is None and (self.spatial or self.spatiotemporal != "none" or self.spatially_varying):
+        predictors = [self._predictor(name) for name in self.parts] + [self] * (len(self.parts) < 2)
+        has_fields, has_series = any(p.has_fields for p in predictors), any(p.has_series for p in predictors)
+        if self.mesh is None and has_fields:
+            raise ValueError("fields need a `mesh`, such as {cutoff: 10}; for none, set `spatial: false`")
+        if self.time is None and has_series:
+            raise ValueError("`spatiotemporal` and `time_varying` need `time`, the column of years")
+        if self.extra_times and not has_series:
             raise ValueError(
-                "fields need a `mesh`, such as {cutoff: 10}; for a model without them set `spatial: false`"
+                "`extra_times` needs `spatiotemporal` or `time_varying`; without them, give the grid a time column"
             )
-        if self.time is None and self.spatiotemporal != "none":
-            raise ValueError("`spatiotemporal` needs `time`, the column of years")
+        if self.local_trends is not None and not any(p.spatially_varying for p in predictors):
+            raise ValueError("`local_trends` needs a trend field, as in spatially_varying: {trend: center(year)}")
         return self
 
     def build(self, table: pd.DataFrame, context: Context | None = None) -> nn.LatentModel:
@@ -55,27 +70,62 @@ class Distribution(Recipe):
         if response is None:
             raise InputError(f"The formula '{self.formula}' needs a response, as in 'density ~ {covariates}'.")
         likelihood = likelihood_from(self.family)
-        mesh = None if self.mesh is None else self.mesh.build(table, self.coordinates, self.crs, context.files)
-        anisotropy = nn.Anisotropy() if self.anisotropy else False
-        parts = {}
-        for position, predictor in enumerate(likelihood.predictors):
-            terms: dict[str, nn.Term] = {"fixed": nn.Fixed(covariates)}
-            if self.offset is not None and position == likelihood.offset_predictor:
-                terms["offset"] = nn.Offset(self.offset)
-            if self.mesh is not None:
-                shared = self.mesh.matern(mesh, context.files, anisotropy)
-                if self.spatial:
-                    terms["spatial"] = nn.Field(shared)
-                if self.spatiotemporal != "none":
-                    own = shared if self.share_range else self.mesh.matern(mesh, context.files, anisotropy)
-                    terms["spatiotemporal"] = nn.Field(nn.Kronecker(self._series(self.spatiotemporal), own))
-                for expression in self.spatially_varying:
-                    terms[f"varying({expression})"] = nn.Field(shared, by=expression)
-            for group in self.random_intercepts:
-                terms[f"intercept({group})"] = nn.Field(nn.IID(group))
-            parts[predictor] = terms
-        by_name = terms if len(parts) == 1 else parts
-        return nn.LatentModel(response, likelihood, by_name, weights=self.weights, time=self.time)
+        self._check_parts(likelihood, response)
+        predictors = {name: self._predictor(name) for name in likelihood.predictors}
+        matern = None
+        if self.mesh is not None and any(settings.has_fields for settings in predictors.values()):
+            mesh = self.mesh.build(table, self.coordinates, self.crs, context.files)
+            matern = partial(self.mesh.matern, mesh, context.files, nn.Anisotropy() if self.anisotropy else False)
+        parts = {
+            name: self._terms(settings, table, matern, position == likelihood.offset_predictor)
+            for position, (name, settings) in enumerate(predictors.items())
+        }
+        terms = parts if len(parts) > 1 else parts[likelihood.predictors[0]]
+        return nn.LatentModel(response, likelihood, terms, weights=self.weights, time=self.time)
+
+    def _predictor(self, name: str) -> PredictorSettings:
+        """The model's settings, overruled by those given for this part."""
+        own = self.parts.get(name, PredictorSettings()).model_dump(exclude_unset=True)
+        return PredictorSettings(**self.model_dump(include=set(PredictorSettings.model_fields)) | own)
+
+    def _check_parts(self, likelihood: nn.Likelihood, response: str) -> None:
+        if self.parts and len(likelihood.predictors) == 1:
+            raise InputError("`parts` is for a family with two predictors, such as delta_gamma. Move its keys up.")
+        for name, part in self.parts.items():
+            if name not in likelihood.predictors:
+                raise InputError(f"The family has no part '{name}'. Its parts: {' and '.join(likelihood.predictors)}.")
+            if part.formula is not None and split_formula(part.formula)[0] not in (None, response):
+                raise InputError(f"Both parts model '{response}'. Give only the right side of '{part.formula}'.")
+
+    def _terms(
+        self,
+        settings: PredictorSettings,
+        table: pd.DataFrame,
+        matern: Callable[[], nn.Precision] | None,
+        takes_offset: bool,
+    ) -> dict[str, nn.Term]:
+        parts = FormulaParts.of(split_formula(settings.formula or self.formula)[1], table)
+        if matern is not None and settings.has_fields:
+            shared = matern()
+            if settings.spatial:
+                parts.add("spatial", nn.Field(shared))
+            if settings.spatiotemporal != "none":
+                own = shared if settings.share_range else matern()
+                parts.add("spatiotemporal", nn.Field(nn.Kronecker(self._series(settings.spatiotemporal), own)))
+            for name, expression in _named(settings.spatially_varying, "varying"):
+                parts.add(name, nn.Field(shared, by=expression))
+        for name, expression in _named(settings.time_varying, "time_varying"):
+            parts.fixed = self._with_mean_of(expression, parts.fixed, table)
+            series = self._series(settings.time_varying_process)
+            parts.add(name, nn.Field(series, by=None if expression.strip() == "1" else expression))
+        for group in settings.random_intercepts:
+            parts.add_intercept(group)
+        for group, covariates in settings.random_slopes.items():
+            for covariate in covariates:
+                parts.add_slope(covariate, group)
+        self._check_extra_times(parts.fixed, table)
+        offset = {"offset": nn.Offset(self.offset)} if takes_offset and self.offset is not None else {}
+        return {"fixed": nn.Fixed(parts.fixed), **offset, **parts.terms}
 
     def _series(self, process: Process) -> nn.Precision:
         assert self.time is not None
@@ -83,3 +133,44 @@ class Distribution(Recipe):
             return nn.IID(self.time, extra=self.extra_times)
         kind = nn.AR1 if process == "ar1" else nn.RandomWalk
         return kind(self.time, step=self.time_step, extra=self.extra_times)
+
+    def _with_mean_of(self, expression: str, fixed: str, table: pd.DataFrame) -> str:
+        """The fixed effects with a coefficient about which one of `expression` can vary, unless they have it."""
+        assert self.time is not None
+        values, times = Expression(expression).learn(table)(table), Levels(table, self.time).codes(table)
+        matrix = Formula(fixed).learn(table)(table)
+        if _spans(matrix, values[:, None] * (times[:, None] == np.arange(times.max() + 1))):
+            raise InputError(
+                f"The formula '{fixed}' already gives '{expression}' a free coefficient at each value of "
+                f"'{self.time}', which leaves nothing to vary. Remove it from the formula or from `time_varying`."
+            )
+        if _spans(matrix, values[:, None]):
+            return fixed
+        plain = expression.strip() == "1" or expression.isidentifier()
+        return f"{fixed} + {expression if plain else f'I({expression})'}"
+
+    def _check_extra_times(self, fixed: str, table: pd.DataFrame) -> None:
+        if not self.extra_times or self.time is None or self.time not in (formula := Formula(fixed)).columns:
+            return
+        formula.learn(table)
+        try:
+            formula(repeated(table.iloc[:1], self.time, self.extra_times))
+        except InputError:
+            raise InputError(
+                f"The formula '{fixed}' has no coefficient for the `extra_times`. Replace the factor of '{self.time}' "
+                f"by something that reaches them: `time_varying: [1]`, s({self.time}), or a random-walk field."
+            ) from None
+
+
+def _named(expressions: list[str] | dict[str, str], kind: str) -> Iterator[tuple[str, str]]:
+    if isinstance(expressions, dict):
+        yield from expressions.items()
+    else:
+        yield from ((f"{kind}({expression})", expression) for expression in expressions)
+
+
+def _spans(matrix: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether each of `columns` is a combination of the columns of `matrix`, which has full rank."""
+    basis = np.linalg.qr(matrix)[0]
+    left = columns - basis @ (basis.T @ columns)
+    return bool((np.linalg.norm(left, axis=0) <= 1e-7 * np.linalg.norm(columns, axis=0)).all())

@@ -1,0 +1,255 @@
+"""Where a population is and how widely it is spread, from the density d and area a of each cell of a grid.
+
+    centre of gravity along v:   Σ a d v / Σ a d
+    effective area:              (Σ a d)² / Σ a d²
+    range edge at quantile p:    the v below which a share p of Σ a d lies
+
+Each is a function of a few totals, whose joint covariance gives its standard error. All are taken at the mode of the
+latent values, without bias correction.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import torch
+from scipy.special import expit, logit
+
+from spatiotorch.analysis.arguments import require_fit
+from spatiotorch.analysis.index import group_notes
+from spatiotorch.domains.mesh import Mesh
+from spatiotorch.errors import InputError
+from spatiotorch.laplace.posterior import MEMORY_MB, Sums
+from spatiotorch.nn.model import LatentModel
+from spatiotorch.nn.precisions.base import Precision
+from spatiotorch.tables import Expression, describe_rows
+from spatiotorch.training.cells import Cells
+from spatiotorch.training.intervals import normal_quantile
+from spatiotorch.training.result import Fit
+
+
+def centre_of_gravity(
+    fit: Fit,
+    grid: pd.DataFrame,
+    *,
+    along: str | Sequence[str] | None = None,
+    area: str | float = 1,
+    by: str | Sequence[str] = (),
+    level: float = 0.95,
+    memory_mb: float = MEMORY_MB,
+) -> pd.DataFrame:
+    """The mean position of the population: one row for each time, species, level of `by` and entry of `along`.
+
+    Args:
+        along: columns of the grid or expressions, such as "depth"; by default the two coordinates of the mesh.
+        area: each cell's area: a column, an expression or a number.
+        by: columns of the grid that divide it into regions.
+        memory_mb: about how much working memory to use; a larger grid is taken in parts.
+    """
+    reach = normal_quantile(level)
+    population = _Population.on(fit, grid, area, by, memory_mb)
+    cells, frames = population.cells, []
+    positions = _positions(fit.model, grid, cells, along)
+    centres = {name: population.mean(values) for name, values in positions.items()}
+    # About the centre itself the weighted sum is zero, so its error alone is that of the ratio, with no cancellation.
+    moments = [cells.area * (values - np.nan_to_num(centres[name])[cells.codes]) for name, values in positions.items()]
+    _, covariance = population.totals([Sums(sp.vstack([cells.sums(moment) for moment in moments], "csr"))])
+    errors = _root(covariance.diagonal()).reshape(len(positions), -1) / population.total
+    for (name, centre), se in zip(centres.items(), errors, strict=True):
+        frames.append(
+            {"along": name, "estimate": centre, "se": se, "lower": centre - reach * se, "upper": centre + reach * se}
+        )
+    return population.frame(frames)
+
+
+def effective_area(
+    fit: Fit,
+    grid: pd.DataFrame,
+    *,
+    area: str | float = 1,
+    by: str | Sequence[str] = (),
+    level: float = 0.95,
+    memory_mb: float = MEMORY_MB,
+) -> pd.DataFrame:
+    """The area that would hold the population at the density that its average member lives at, in the units of `area`.
+
+    One row for each time, species and level of `by`; the arguments are those of `centre_of_gravity`.
+    """
+    reach = normal_quantile(level)
+    population = _Population.on(fit, grid, area, by, memory_mb)
+    weights = population.cells.sums(population.cells.area)
+    totals, covariance = population.totals([Sums(weights), Sums(weights, torch.square)])
+    total, squares = np.where(totals > 0, totals, np.nan).reshape(2, -1)
+    estimate, log_se = total**2 / squares, _combined_error(covariance, 2 / total, -1 / squares)
+    lower, upper = estimate * np.exp(-reach * log_se), estimate * np.exp(reach * log_se)
+    columns = {"estimate": estimate, "se": estimate * log_se, "log_se": log_se, "lower": lower, "upper": upper}
+    return population.frame([columns])
+
+
+def range_edges(
+    fit: Fit,
+    grid: pd.DataFrame,
+    *,
+    along: str | Sequence[str] | None = None,
+    quantiles: float | Sequence[float] = (0.025, 0.5, 0.975),
+    area: str | float = 1,
+    by: str | Sequence[str] = (),
+    level: float = 0.95,
+    memory_mb: float = MEMORY_MB,
+) -> pd.DataFrame:
+    """The positions below which given shares of the population lie: as `centre_of_gravity`, for each `quantile`.
+
+    What lies at one value of `along` is spread evenly to halfway to the next values, so an edge moves smoothly through
+    a cell. The interval is Woodruff's: that of the logit of the share below the edge, carried back to positions. It
+    need not be symmetric, and `se` is the width of the 95% interval over 3.92.
+    """
+    reach, usual = normal_quantile(level), normal_quantile(0.95)
+    shares = np.atleast_1d(np.asarray(quantiles, dtype=float))
+    if shares.ndim > 1 or not len(shares) or not ((shares > 0) & (shares < 1)).all():
+        raise InputError(f"Quantiles must lie strictly between 0 and 1, as in (0.025, 0.975), but are {quantiles}.")
+    population = _Population.on(fit, grid, area, by, memory_mb)
+    cells, frames = population.cells, []
+    for name, values in _positions(fit.model, grid, cells, along).items():
+        profile = _Profile(population, values)
+        edges = [profile.quantile(np.full(len(cells.groups), share)) for share in shares]
+        # The totals below and above the edge are known shares of the whole, so one sum carries the logit's error.
+        contrasts = [
+            cells.sums(cells.area * (profile.share_below(edge) - share) / (share * (1 - share)))
+            for edge, share in zip(edges, shares, strict=True)
+        ]
+        _, covariance = population.totals([Sums(sp.vstack(contrasts, "csr"))])
+        errors = _root(covariance.diagonal()).reshape(len(shares), -1) / population.total
+        for share, edge, error in zip(shares, edges, errors, strict=True):
+            lower, upper, low, high = (
+                profile.quantile(expit(logit(share) + z * error)) for z in (-reach, reach, -usual, usual)
+            )
+            se = (high - low) / (2 * usual)
+            frames.append({"along": name, "quantile": share, "estimate": edge, "se": se})
+            frames[-1] |= {"lower": lower, "upper": upper}
+    return population.frame(frames)
+
+
+def model_mesh(model: LatentModel) -> Mesh | None:
+    """The mesh of the model's first field, if it has any."""
+    return next((m.mesh for m in model.modules() if isinstance(m, Precision) and m.mesh is not None), None)
+
+
+@dataclass(frozen=True)
+class _Population:
+    """`amount` is area times density for each row of the cells, and `total` each group's sum: NaN if that is zero."""
+
+    fit: Fit
+    cells: Cells
+    amount: np.ndarray
+    total: np.ndarray
+    memory_mb: float
+
+    @classmethod
+    def on(
+        cls, fit: Fit, grid: pd.DataFrame, area: str | float, by: str | Sequence[str], memory_mb: float
+    ) -> "_Population":
+        require_fit(fit)
+        fit.require_standard_errors()
+        cells = Cells.from_grid(fit.model, fit.table, grid, area, by)
+        density = fit.predict(cells.table, offset=False, memory_mb=memory_mb)["estimate"].to_numpy()
+        if (density < 0).any():
+            raise InputError(
+                f"The prediction of '{fit.model.response.text}' is negative in "
+                f"{describe_rows(cells.table, density < 0)} of the grid, so it cannot weight the cells as a density "
+                "does. Model the density itself, with a family such as tweedie or lognormal."
+            )
+        amount = cells.area * density
+        total = np.bincount(cells.codes, amount)
+        return cls(fit, cells, amount, np.where(total > 0, total, np.nan), memory_mb)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.cells.codes, self.amount * values) / self.total
+
+    def totals(self, sums: Sequence[Sums]) -> tuple[np.ndarray, np.ndarray]:
+        totals = self.fit.posterior.totals(self.cells.table, sums, memory_mb=self.memory_mb)
+        assert totals.covariance is not None
+        return totals.value.cpu().numpy(), totals.covariance.cpu().numpy()
+
+    def frame(self, blocks: Sequence[dict[str, object]]) -> pd.DataFrame:
+        """The groups once for each block of columns, with their notes."""
+        groups = self.cells.groups
+        if taken := [name for name in groups if name in (*blocks[0], "note")]:
+            raise InputError(f"The result has a column '{taken[0]}' of its own. Rename that column of the grid.")
+        notes = [
+            "; ".join(filter(None, [note, "total is zero" if np.isnan(total) else ""]))
+            for note, total in zip(group_notes(self.fit, groups), self.total, strict=True)
+        ]
+        return pd.concat([groups.assign(**block, note=notes) for block in blocks], ignore_index=True)
+
+
+class _Profile:
+    """For each group, the share of its population below any position: piecewise linear between the cells' borders."""
+
+    def __init__(self, population: _Population, values: np.ndarray) -> None:
+        self._codes = codes = population.cells.codes
+        self._curves: list[tuple[np.ndarray, np.ndarray]] = []
+        self._start, self._width = values.copy(), np.zeros(len(values))
+        order = np.argsort(codes, kind="stable")
+        for group, rows in enumerate(np.split(order, np.cumsum(np.bincount(codes))[:-1])):
+            # A cell without area is not part of the domain, and must not move the borders of its neighbours.
+            rows = rows[population.cells.area[rows] > 0]
+            if np.isnan(population.total[group]):
+                self._curves.append((np.array([0.0, 1.0]), np.full(2, np.nan)))
+                continue
+            distinct, place = _distinct(values[rows])
+            middles = (distinct[1:] + distinct[:-1]) / 2
+            borders = np.concatenate([distinct[:1], middles, distinct[-1:]])
+            self._start[rows], self._width[rows] = borders[place], np.diff(borders)[place]
+            below = np.concatenate([[0], np.cumsum(np.bincount(place, population.amount[rows]))])
+            self._curves.append((below / below[-1], borders))
+
+    def quantile(self, shares: np.ndarray) -> np.ndarray:
+        return np.array([np.interp(share, *curve) for share, curve in zip(shares, self._curves, strict=True)])
+
+    def share_below(self, edges: np.ndarray) -> np.ndarray:
+        """How much of each cell lies below its group's edge."""
+        past = np.nan_to_num(edges[self._codes] - self._start)
+        return np.divide(past, self._width, out=np.zeros_like(past), where=self._width > 0).clip(0, 1)
+
+
+def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique` with its inverse, but the cells of one row of a grid stay together despite rounding errors."""
+    distinct, place = np.unique(values, return_inverse=True)
+    new = np.concatenate([[True], np.diff(distinct) > 1e-9 * np.ptp(distinct)])
+    return distinct[new], (np.cumsum(new) - 1)[place]
+
+
+def _positions(
+    model: LatentModel, grid: pd.DataFrame, cells: Cells, along: str | Sequence[str] | None
+) -> dict[str, np.ndarray]:
+    mesh = model_mesh(model)
+    if along is None and mesh is not None:
+        along = mesh.coordinates
+    if not along:
+        raise InputError('Name the columns of the grid to measure along, as in along=["x", "y"] or along="depth".')
+    names = [along] if isinstance(along, str) else along
+    positions = {name: Expression(_as_expression(name, grid)).learn(grid)(cells.table) for name in names}
+    if mesh is not None and mesh.crs is not None and (name := mesh.coordinates[0]) in positions:
+        # Across the date line, degrees east from 0 to 360 run on where those from -180 to 180 jump.
+        positions[name] = min(positions[name], positions[name] % 360, (positions[name] + 180) % 360 - 180, key=_span)
+    return positions
+
+
+def _span(longitudes: np.ndarray) -> float:
+    return round(float(np.ptp(longitudes)), 6)
+
+
+def _as_expression(name: str, grid: pd.DataFrame) -> str:
+    return f"`{name}`" if name in grid.columns else name
+
+
+def _root(variance: np.ndarray) -> np.ndarray:
+    return np.sqrt(variance.clip(0))
+
+
+def _combined_error(covariance: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The standard error of first * T[g] + second * T[groups + g] for each group g."""
+    (variance, other), cross = covariance.diagonal().reshape(2, -1), covariance.diagonal(len(first))
+    return _root(first**2 * variance + 2 * first * second * cross + second**2 * other)
