@@ -91,7 +91,7 @@ Ordered = Steps | Series
 
 @final
 class Places(Independent):
-    """The cells of a grid, which rows find by their coordinates, or the nodes of a graph, named in the column `name`."""
+    """The cells of a grid, which rows find by their coordinates, or the nodes of a graph, named in a column."""
 
     def __init__(self, name: str, graph: Graph) -> None:
         super().__init__(name)

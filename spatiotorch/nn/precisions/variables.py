@@ -174,7 +174,7 @@ def _parameter(links: Sequence[Link], default: float) -> Parameter | None:
 
 
 def assign_shared(parameter: Parameter, names: list[str], uses: list[tuple[str, float | None, float | None]]) -> None:
-    """Start or fix the entries of `parameter`, which are called `names`, from each use's name, start and fixed value."""
+    """Start or fix the entries of `parameter`, called `names`, from the name, start and fixed value of each use."""
     for entry, name in enumerate(names):
         given = {(start, fixed) for used, start, fixed in uses if used == name} - {(None, None)}
         if len(given) > 1:

@@ -1,0 +1,55 @@
+"""The term of a path model: A x, with x = P x + e."""
+
+from typing import final
+
+import numpy as np
+import pandas as pd
+
+from spatiotorch.nn.paths.operators import Operator
+from spatiotorch.nn.paths.precision import PathPrecision
+from spatiotorch.nn.precisions.base import Precision
+from spatiotorch.nn.precisions.evolution import Evolution
+from spatiotorch.nn.precisions.scaled import Scaled
+from spatiotorch.nn.precisions.variables import Variables
+from spatiotorch.nn.terms.base import Design, Start, Term
+
+
+@final
+class PathField(Term):
+    """A field with the precision `PathPrecision(paths, exogenous)`, started from the spread of each variable's data.
+
+    Unless `exogenous` holds `Variables`, which have standard deviations of their own, it is given one `sd`.
+    """
+
+    precision: PathPrecision
+
+    def __init__(self, paths: Operator | None, exogenous: Precision) -> None:
+        if isinstance(exogenous, Precision) and not any(isinstance(m, Variables | Scaled) for m in exogenous.modules()):
+            exogenous = Scaled(exogenous)
+        super().__init__(PathPrecision(paths, exogenous))
+
+    def design(self, table: pd.DataFrame) -> Design:
+        return Design(self.precision.project(table))
+
+    def start(self, design: Design, start: Start) -> None:
+        assert design.matrix is not None
+        exogenous, axes = self.precision.exogenous, list(self.precision.axes.values())
+        squares = np.square(start.residual.tolist())
+        overall = _spread(squares, start.scale)
+        trees = [module.variance_at_tips() for module in exogenous.modules() if isinstance(module, Evolution)]
+        gain = np.sqrt(np.prod([variance.mean() for variance in trees]))
+        place = next((place for place, axis in enumerate(axes) if isinstance(axis, Variables)), None)
+        if isinstance(exogenous, Scaled):
+            exogenous.sd.suggest(overall / gain)
+        elif place is not None and isinstance(variables := axes[place], Variables):
+            touched = design.matrix.indices[design.matrix.indptr[:-1]]
+            codes = np.unravel_index(touched, [axis.size for axis in axes])[place]
+            spreads = np.array([_spread(squares[codes == code], overall) for code in range(variables.size)])
+            variables.suggest(spreads / gain)
+            self.precision.suggest(dict(zip(variables.levels.labels, spreads.tolist(), strict=True)))
+
+
+def _spread(squares: np.ndarray, otherwise: float) -> float:
+    """The root mean square of some residuals, unless the fixed effects have left none."""
+    spread = float(np.sqrt(squares.mean())) if len(squares) > 1 else 0.0
+    return spread if spread > 1e-12 * otherwise else otherwise
