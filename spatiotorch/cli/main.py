@@ -1,49 +1,168 @@
-"""The `spatiotorch` command."""
+"""The `spatiotorch` command. Each command imports what it needs when it runs, so that --help answers at once."""
 
-import json
+import io
 import sys
-import time
-from dataclasses import asdict
+import warnings
+from collections.abc import Sequence
+from enum import StrEnum
+from importlib.resources import files
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-import typer
+from typer import Argument, Exit, Option, Typer
 
-from spatiotorch.errors import InputError
+from spatiotorch import __version__
+from spatiotorch.cli import options as shared
+from spatiotorch.cli import using
+from spatiotorch.cli.options import FitOptions
+from spatiotorch.cli.printing import print_outcome, print_table, remark
+from spatiotorch.errors import InputError, SpatiotorchError, SpatiotorchWarning
 
-app = typer.Typer(rich_markup_mode=None, add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
+app = Typer(
+    rich_markup_mode=None,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+Out = Annotated[Path, Option("--out", metavar="RUN", help="The folder to write.", show_default=False)]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier run, once the new fit has finished.")]
+
+
+class ModelType(StrEnum):
+    distribution = "distribution"
+    graphical = "graphical"
+    community = "community"
+    joint_gp = "joint_gp"
+    module = "module"
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"spatiotorch {__version__}")
+        raise Exit
 
 
 @app.callback()
-def _commands() -> None:
-    """Spatio-temporal latent Gaussian models for ecology."""
+def _about(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Spatio-temporal latent Gaussian models for ecology. Start with `spatiotorch demo --out demo`.
+
+    Exit codes: 0 done; 3 written, but from a fit that failed a convergence check; 2 bad input; 1 any other failure;
+    130 stopped.
+    """
 
 
 @app.command()
-def fit(config: Path, out: Annotated[Path, typer.Option()], figures: bool = True) -> None:
-    """Fit the model of a config."""
-    from spatiotorch.analysis.index import abundance_index
-    from spatiotorch.io.config import read_config
-    from spatiotorch.tables import write_csv
+def fit(
+    configs: Annotated[list[Path], Argument(metavar="CONFIG...", help="YAML files, as `init` writes.")],
+    out: Out,
+    response: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMN", help="Fit each of these in place of the config's response. Repeatable; * is any text."
+        ),
+    ] = None,
+    resume: Annotated[bool, Option("--resume", help="Go on with a run that was stopped.")] = False,
+    overwrite: Overwrite = False,
+    figures: shared.Figures = True,
+    device: shared.Device = "auto",
+    workers: shared.Workers = 1,
+    scheduler: shared.Scheduler = None,
+    allow_code: shared.AllowCode = False,
+) -> None:
+    """Fit the model of a config, and write a run.
 
-    read = read_config(config)
-    out.mkdir(parents=True, exist_ok=True)
-    result = read.fit()
-    write_csv(result.parameters.reset_index(), out / "parameters.csv")
-    summary = asdict(result.record) | {"aic": result.aic, "converged": result.converged}
-    if read.grid is not None:
-        began = time.perf_counter()
-        index = abundance_index(result, read.grid, area=read.area)
-        summary["seconds"]["index"] = time.perf_counter() - began
-        write_csv(index, out / "index.csv")
-    (out / "summary.json").write_text(json.dumps(summary, indent=2))
-    print(result.summary())
-    raise typer.Exit(0 if result.converged else 3)
+    The run has the saved fit, summary.json, parameters.csv, index.csv if the config has a grid, predictions, figures
+    and report.html.
+
+    With several configs, --response, --workers or --scheduler, each fit gets a folder inside RUN, and runs.csv lists
+    them. One that fails does not stop the rest, and the same command again does only what is left.
+    """
+    options = FitOptions(device, overwrite, resume, figures, allow_code, progress=sys.stderr.isatty())
+    if len(configs) == 1 and not response and workers == 1 and scheduler is None:
+        raise Exit(_fit_one(configs[0], out, options))
+    from spatiotorch.cli.many import fit_many
+
+    table, code = fit_many(configs, response or [], out, options, workers, scheduler)
+    print_table(table.drop(columns="note"))
+    for name, note in zip(table["run"], table["note"], strict=True):
+        if note:
+            remark(f"{name}: {note}")
+    raise Exit(code)
 
 
-def main() -> None:
+def _fit_one(config: Path, out: Path, options: FitOptions) -> int:
+    from spatiotorch.cli.fitting import fit_run
+
     try:
-        app()
-    except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
+        run = fit_run(config, out, options)
+    except KeyboardInterrupt:
+        remark("Stopped. The same command with --resume goes on from the last step.")
+        return shared.STOPPED
+    print("This run had finished already." if run.fit is None else run.fit.summary())
+    print_outcome(run.summary, out)
+    return shared.exit_code(run.summary)
+
+
+for _command in (using.predict, using.index, using.cv, using.compare, using.simulate, using.report):
+    app.command()(_command)
+
+
+@app.command()
+def init(
+    kind: Annotated[ModelType, Argument(metavar="[TYPE]", help=", ".join(ModelType) + ".")] = ModelType.distribution,
+    out: Annotated[Path | None, Option("--out", metavar="FILE", help="Write this file instead of printing.")] = None,
+    overwrite: shared.Replace = False,
+) -> None:
+    """Write a commented config to start from."""
+    from spatiotorch.cli.writable import require_writable
+
+    parts = (files(__package__).joinpath("templates", f"{name}.yaml") for name in ("data", kind.value, "grid_and_fit"))
+    text = "\n".join(part.read_text("utf-8") for part in parts)
+    if out is None:
+        print(text, end="")
+        return
+    require_writable(overwrite, out)
+    out.write_text(text, "utf-8")
+    remark(f"Wrote {out}. Edit it, then run: spatiotorch fit {out} --out run")
+
+
+@app.command()
+def demo(
+    out: Out, overwrite: Overwrite = False, figures: shared.Figures = True, device: shared.Device = "auto"
+) -> None:
+    """Simulate a trawl survey and fit it.
+
+    The survey, its config and its true index are written to RUN/inputs, as a pattern for your own.
+    """
+    from spatiotorch.cli.demo import against_truth, write_inputs
+
+    config = write_inputs(out, overwrite)
+    code = _fit_one(config, out, FitOptions(device, True, False, figures, progress=sys.stderr.isatty()))
+    if code == 0:
+        print("\nThe estimated biomass in kg, beside the simulated truth:")
+        print_table(against_truth(out))
+    raise Exit(code)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Always ends by raising SystemExit. Anything but a fault of ours is told without a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A console or a redirected file on Windows may lack the letters of a species' name.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", SpatiotorchWarning)
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        try:
+            app(None if arguments is None else list(arguments), prog_name="spatiotorch")
+        except (SpatiotorchError, OSError, MemoryError) as error:
+            remark(f"Error: {str(error) or 'The machine ran out of memory.'}")
+            sys.exit(shared.BAD_INPUT if isinstance(error, InputError) else shared.FAILED)
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *place: Any) -> None:
+    remark(f"{'Warning' if issubclass(category, SpatiotorchWarning) else category.__name__}: {message}")

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, final
@@ -15,6 +14,7 @@ import torch
 from safetensors import SafetensorError
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.io.config import Config
 from spatiotorch.laplace.vector import ParameterVector
 from spatiotorch.training.saving_files import write_whole
 
@@ -45,17 +45,18 @@ def read_checkpoint(path: Path) -> Checkpoint | None:
 
 @final
 class Checkpointing(lightning.Callback):
-    """Starts the fit from `earlier`, if given, and writes each step to `path`. `inputs` gives the rest of `about`."""
+    """Starts the fit from `earlier`, if given, and writes each step to `path`."""
 
-    def __init__(self, path: Path, inputs: Callable[[], dict[str, Any]], earlier: Checkpoint | None) -> None:
-        self._path, self._inputs, self._earlier = path, inputs, earlier
+    def __init__(self, path: Path, config: Config, earlier: Checkpoint | None) -> None:
+        self._path, self._config, self._earlier = path, config, earlier
         self._warned = False
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         model = module.laplace.model
         self._vector = ParameterVector(model)
         sizes = {slot.name: slot.term.precision.size for slot in model.slots if slot.term.precision is not None}
-        about = self._inputs() | {"estimated": self._vector.names, "sizes": sizes}
+        about: dict[str, Any] = {"config": self._config.content, "checksums": self._config.checksums()}
+        about |= {"estimated": self._vector.names, "sizes": sizes}
         self._about = np.frombuffer(json.dumps(about).encode(), dtype=np.uint8)
         if (earlier := self._earlier) is None:
             return

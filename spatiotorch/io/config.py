@@ -146,16 +146,19 @@ class Config:
         tables = [section.path for section in (self.settings.data, self.settings.grid) if section is not None]
         for path in [*tables, *self.files.tables, *self.files.texts]:
             if path not in self._checksums:
-                self._checksums[path] = _checksum(self.files.resolve(path))
+                self._checksums[path] = file_checksum(self.files.resolve(path))
         return dict(self._checksums)
 
     def changes_from(self, content: Mapping[str, Any], checksums: Mapping[str, str]) -> list[str]:
         """The keys and files that differ from those of an earlier fit."""
         changed = [f"`{key}`" for key in _differences(self.content, content, "")]
-        return changed or [path for path, before in checksums.items() if _checksum(self.files.resolve(path)) != before]
+        return changed or [
+            path for path, before in checksums.items() if file_checksum(self.files.resolve(path)) != before
+        ]
 
 
-def _checksum(path: Path) -> str:
+def file_checksum(path: Path) -> str:
+    """Empty if the file cannot be read."""
     try:
         if not path.is_file():
             return ""

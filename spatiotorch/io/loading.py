@@ -12,6 +12,7 @@ from safetensors import SafetensorError
 
 from spatiotorch.errors import InputError, NumericalError, SpatiotorchWarning
 from spatiotorch.io.config import Config
+from spatiotorch.io.run_folder import CHECKPOINT, MODEL
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.laplace.vector import ParameterVector
 from spatiotorch.models.files import Files
@@ -21,9 +22,6 @@ from spatiotorch.training.checks import Check
 from spatiotorch.training.fitting import resolve_device
 from spatiotorch.training.result import Fit, Record
 from spatiotorch.training.saving_tables import unpack_table
-
-MODEL_FOLDER = "model"
-CHECKPOINT = "checkpoint.safetensors"
 
 
 def load(
@@ -52,12 +50,12 @@ def load_run(path: Path, *, allow_code: bool = False, device: str = "auto") -> t
 
 
 def saved_folder(path: Path) -> Path:
-    for folder in (path, path / MODEL_FOLDER):
+    for folder in (path, path / MODEL):
         if os.path.exists(folder / saving.MANIFEST):
             return folder
     if os.path.exists(path / CHECKPOINT):
         raise InputError(f"The fit in {path} has not finished. Run its `spatiotorch fit` again with --resume.")
-    for folder in (path, path / MODEL_FOLDER):
+    for folder in (path, path / MODEL):
         if os.path.isdir(folder) and any(folder.glob(saving.ARRAYS.format("*"))):
             raise saving.damaged(folder, f"{saving.MANIFEST} is missing")
     problem = "holds no saved fit" if os.path.exists(path) else "does not exist"

@@ -25,6 +25,9 @@ class ReadingSettings(Settings):
     sheet: int | str | None = None
     header_row: int | None = Field(default=None, ge=1)
 
+    def reading(self) -> dict[str, Any]:
+        return self.model_dump(include=set(ReadingSettings.model_fields))
+
 
 class TableSettings(ReadingSettings):
     path: str = Field(min_length=1)
@@ -40,7 +43,7 @@ class TableSettings(ReadingSettings):
 
     def read(self, files: Files) -> tuple[pd.DataFrame, dict[str, int]]:
         """The rows to use, and the count of those read and left out."""
-        whole = read_table(files.resolve(self.path), **self.model_dump(include=set(ReadingSettings.model_fields)))
+        whole = read_table(files.resolve(self.path), **self.reading())
         # Missing values go first, so that a query on the same column has nothing to warn of.
         complete, dropped = drop_missing(whole, self.drop_missing)
         if complete.empty:

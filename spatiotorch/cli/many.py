@@ -1,0 +1,104 @@
+"""Several configs or responses at once, each with a run folder of its own. The folders say what has finished."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from spatiotorch.cli.naming import file_name
+from spatiotorch.cli.options import BAD_INPUT, FAILED, NOT_CONVERGED, FitOptions, exit_code
+from spatiotorch.errors import InputError
+from spatiotorch.parallel import Outcome, run_many
+from spatiotorch.tables import read_table, write_csv
+
+OVERVIEW = "runs.csv"
+_FIGURES = ["n_parameters", "nll", "aic"]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Task:
+    config: Path
+    response: str | None
+    out: Path
+    options: FitOptions
+
+
+def fit_many(
+    configs: list[Path], responses: list[str], out: Path, options: FitOptions, workers: int, scheduler: str | None
+) -> tuple[pd.DataFrame, int]:
+    """A row for each run, which is also written beside the runs, and the worst exit code."""
+    if (out / "summary.json").exists() or (out.exists() and not out.is_dir()):
+        raise InputError(f"{out} is a file or a single run, but several runs need a folder to hold their folders.")
+    each = dataclasses.replace(options, resume=options.resume or not options.overwrite, progress=False)
+    tasks: dict[str, _Task] = {}
+    refused: dict[str, Outcome] = {}
+    for name, config in _named(configs).items():
+        try:
+            columns = _response_columns(config, responses) if responses else {name: None}
+        except InputError as error:
+            if len(configs) == 1:
+                raise
+            refused[name] = Outcome(None, f"InputError: {error}", 0)
+            continue
+        for own, response in columns.items():
+            key = f"{name}/{own}" if responses and len(configs) > 1 else own
+            tasks[key] = _Task(config.absolute(), response, out.absolute() / key, each)
+    outcomes = run_many(_fit_one, tasks, workers=workers, scheduler=scheduler, progress=options.progress) | refused
+    table = pd.DataFrame([{"run": name} | _row(outcome) for name, outcome in outcomes.items()])
+    codes = set(table.pop("code"))
+    table = table.reindex(columns=["run", "status", *_FIGURES, "note"]).astype({"n_parameters": "Int64"})
+    if out.is_dir():
+        write_csv(table, out / OVERVIEW)
+    return table, next((code for code in (FAILED, BAD_INPUT, NOT_CONVERGED) if code in codes), 0)
+
+
+def _named(configs: list[Path]) -> dict[str, Path]:
+    """By the file's name, behind its folder's if another config has that name too."""
+    configs = list({config.resolve(): config for config in configs}.values())
+    stems = [config.stem.casefold() for config in configs]
+    named: dict[str, Path] = {}
+    for config in configs:
+        shared = stems.count(config.stem.casefold()) > 1
+        text = f"{config.absolute().parent.name}_{config.stem}" if shared else config.stem
+        named[file_name(text, [*named, OVERVIEW])] = config
+    return named
+
+
+def _response_columns(config: Path, patterns: list[str]) -> dict[str, str | None]:
+    from spatiotorch.io.config import checked_settings, read_document
+    from spatiotorch.io.responses import matching_columns, with_response
+    from spatiotorch.models.files import Files
+
+    document = read_document(config)
+    data = checked_settings(document, config.name)[0].data
+    named: dict[str, str | None] = {}
+    for column in matching_columns(read_table(Files(config.parent).resolve(data.path), **data.reading()), patterns):
+        with_response(document, column)
+        named[file_name(column, [*named, OVERVIEW])] = column
+    return named
+
+
+def _fit_one(task: _Task, _seed: int) -> dict[str, Any]:
+    from spatiotorch.cli.fitting import fit_run
+
+    run = fit_run(task.config, task.out, task.options, task.response)
+    return run.summary | {"skipped": run.fit is None}
+
+
+def _row(outcome: Outcome) -> dict[str, Any]:
+    if outcome.error is not None:
+        kind, _, reason = outcome.error.partition(": ")
+        is_input = kind in ("InputError", "TooLargeError")
+        note = reason if is_input else outcome.error
+        return {"status": "failed", "note": note, "code": BAD_INPUT if is_input else FAILED}
+    summary = outcome.value
+    notes = ["Finished earlier."] if summary["skipped"] else []
+    notes += [check["message"] for check in summary["checks"].values() if check["status"] == "failed"]
+    notes += [f"Not made: {output['title']}. {output['error']}" for output in summary["outputs"] if output["error"]]
+    status = "converged" if summary["converged"] else "not converged"
+    return {key: summary[key] for key in _FIGURES} | {
+        "status": status,
+        "note": " ".join(notes),
+        "code": exit_code(summary),
+    }

@@ -1,0 +1,68 @@
+"""Options that several commands share, and the exit codes. Nothing heavy is imported, so that --help is quick."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+FAILED, BAD_INPUT, NOT_CONVERGED, STOPPED = 1, 2, 3, 130
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    device: str = "auto"
+    overwrite: bool = False
+    resume: bool = False
+    figures: bool = True
+    allow_code: bool = False
+    progress: bool = False
+
+
+def exit_code(summary: dict[str, Any]) -> int:
+    """The parameters and the index are what a run is for. Other outputs that fail are reported, and no more."""
+    core = ("parameters", "index", "index_by_region")
+    files = {output["file"] for output in summary["outputs"]}
+    if any(o["error"] and o["name"] in core and f"{o['name']}.csv" not in files for o in summary["outputs"]):
+        return FAILED
+    return 0 if summary["converged"] else NOT_CONVERGED
+
+
+Run = Annotated[Path, Argument(metavar="RUN", help="The folder that `spatiotorch fit` wrote.", show_default=False)]
+Device = Annotated[str, Option(metavar="NAME", help="auto, cpu, cuda or cuda:N. auto is CUDA if there is one.")]
+AllowCode = Annotated[
+    bool, Option("--allow-code", help="Run the Python file of a model of `type: module`. Only if you trust it.")
+]
+Figures = Annotated[
+    bool, Option(help="--no-figures writes only the saved fit, the parameters, the index and the summary.")
+]
+Workers = Annotated[int, Option(min=1, metavar="N", help="The number of local processes that fit at once.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Fit on the workers of this dask scheduler.")]
+OutFile = Annotated[Path, Option("--out", metavar="FILE", help="The CSV file to write.", show_default=False)]
+MaybeOutFile = Annotated[Path | None, Option("--out", metavar="FILE", help="Also write the table as CSV.")]
+Replace = Annotated[bool, Option("--overwrite", help="Replace a file that exists.")]
+Level = Annotated[float, Option(metavar="SHARE", help="The coverage of the intervals.")]
+Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the same result.")]
+
+Query = Annotated[str | None, Option(metavar="TEST", help="Use only the table's rows that pass, as in 'year > 2010'.")]
+Reading = Annotated[
+    list[str] | None,
+    Option(
+        "--read",
+        metavar="KEY=VALUE",
+        help="How to read the table, as in a config's `data`: sheet=Grid, encoding=cp1250, missing=-999. Repeatable.",
+    ),
+]
+
+Group = Annotated[
+    list[str] | None, Option(metavar="COLUMN", help="Keep each group of rows, such as a station, within one fold.")
+]
+Block = Annotated[float | None, Option(metavar="SIDE", help="Keep square blocks of this side within one fold.")]
+Coordinates = Annotated[
+    list[str] | None, Option(metavar="COLUMN", help="The columns that place the blocks, if the model has no mesh.")
+]
+Ahead = Annotated[
+    int | None,
+    Option(min=1, metavar="N", help="Leave the future out: predict each of the last times from N times earlier."),
+]
+Refit = Annotated[bool, Option(help="--no-refit keeps the fitted parameters: much faster, and somewhat optimistic.")]

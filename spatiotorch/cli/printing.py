@@ -1,0 +1,34 @@
+"""What the commands say. Results go to standard output, and remarks to standard error."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def remark(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def print_table(table: "pd.DataFrame") -> None:
+    from spatiotorch.plots.report import as_text
+
+    text = as_text(table)
+    print(text.loc[:, (text != "").any().to_numpy()].to_string(index=False))
+
+
+def print_outcome(summary: dict[str, Any], out: Path) -> None:
+    """The rows that were left out, the outputs that failed, and where the rest are."""
+    for section, rows in summary["rows"].items():
+        if rows["used"] < rows["read"]:
+            remark(
+                f"Of {rows['read']:,} rows of `{section}`, {rows['dropped_missing']:,} were dropped for missing "
+                f"values and {rows['dropped_by_query']:,} by the query."
+            )
+    for output in summary["outputs"]:
+        if output["error"]:
+            remark(f"Not made: {output['title']}. {output['error']}")
+    has_report = any(output["file"] == "report.html" for output in summary["outputs"])
+    print(f"The run is in {out}." + (f" Open {out / 'report.html'} in a browser." if has_report else ""))

@@ -1,0 +1,138 @@
+"""The work of the commands that start from a saved run."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatiotorch.analysis.cross_validation import cross_validate
+from spatiotorch.analysis.scores import Scores
+from spatiotorch.cli.naming import flat
+from spatiotorch.cli.options import NOT_CONVERGED
+from spatiotorch.cli.printing import remark
+from spatiotorch.errors import InputError
+from spatiotorch.io.config import Config
+from spatiotorch.io.loading import load_run as load_run
+from spatiotorch.io.settings import TableSettings
+from spatiotorch.io.validation import validated
+from spatiotorch.io.yaml_text import Document, parse_yaml
+from spatiotorch.models.files import Files
+from spatiotorch.tables import Expression, has_column, write_csv
+from spatiotorch.training.cells import Cells
+from spatiotorch.training.result import Fit
+
+
+def write(table: pd.DataFrame, path: Path | None) -> None:
+    if path is not None:
+        write_csv(flat(table), path)
+        remark(f"Wrote {len(table):,} rows to {path}.")
+
+
+def verdict(*fits: Fit) -> int:
+    if all(fit.converged for fit in fits):
+        return 0
+    remark("Warning: these numbers come from a fit that did NOT converge. See its report.")
+    return NOT_CONVERGED
+
+
+def _new_table(path: Path, config: Config, query: str | None, reading: Sequence[str] | None) -> pd.DataFrame:
+    """Codes for missing values carry over from the config; the form of its files does not."""
+    given: dict[str, Any] = {"missing": config.settings.data.missing}
+    for setting in reading or []:
+        key, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--read takes KEY=VALUE, as in sheet=Grid, not '{setting}'.")
+        given[key.strip()] = parse_yaml(value, "--read").content if value.startswith("[") else value
+    settings = validated(TableSettings, Document(given | {"path": str(path), "query": query}, {}), "--read")
+    table, rows = settings.read(Files())
+    if rows["used"] < rows["read"]:
+        remark(f"Using {rows['used']:,} of the {rows['read']:,} rows of {path}.")
+    return table
+
+
+def chosen_rows(
+    config: Config, path: Path | None, default: pd.DataFrame | None, query: str | None, reading: Sequence[str] | None
+) -> pd.DataFrame:
+    """The table at `path`, or else `default`, which is the run's grid or its observations."""
+    if path is not None:
+        return _new_table(path, config, query, reading)
+    if reading:
+        raise InputError("--read says how to read a table, but none was given.")
+    if default is None:
+        raise InputError("The config of this run has no `grid`, so there are no cells to use.")
+    return default if query is None else Expression(query).select(default)
+
+
+def rows_for(
+    fit: Fit, config: Config, path: Path | None, on_grid: bool, query: str | None, reading: Sequence[str] | None
+) -> pd.DataFrame:
+    """The chosen rows, repeated for each time and species if they name none."""
+    if path is not None and on_grid:
+        raise InputError("Give a table or --grid, not both.")
+    table = chosen_rows(config, path, config.grid if on_grid else fit.table, query, reading)
+    lacking = [name for name in (fit.model.time, fit.model.species) if name and not has_column(table, name)]
+    if not lacking:
+        return table
+    remark(f"The table has no {' or '.join(lacking)}, so its rows are repeated for each.")
+    return Cells.from_grid(fit.model, fit.table, table).table
+
+
+def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """The table's own columns and then the results. A column with a result's name becomes input_NAME."""
+    names: dict[Any, str] = {}
+    for name in table.columns.intersection(results.columns):
+        names[name] = f"input_{name}"
+        while names[name] in table.columns:
+            names[name] = f"input_{names[name]}"
+    parts = table.rename(columns=names).reset_index(drop=True), results.reset_index(drop=True)
+    return pd.concat(parts, axis=1)
+
+
+def draw_table(rows: pd.DataFrame, responses: np.ndarray) -> pd.DataFrame:
+    draw, row = np.indices(responses.shape).reshape(2, -1)
+    return beside(rows.iloc[row], pd.DataFrame({"draw": draw + 1, "simulated": responses.ravel()}))
+
+
+def scored(
+    fit: Fit,
+    folds: str,
+    group: list[str] | None,
+    block: float | None,
+    coordinates: list[str] | None,
+    ahead: int | None,
+    refit: bool,
+    seed: int,
+    workers: int,
+    scheduler: str | None,
+) -> Scores:
+    return cross_validate(
+        fit,
+        int(folds) if folds.isdecimal() else folds,
+        group=group,
+        block=block,
+        coordinates=coordinates,
+        ahead=ahead,
+        refit=refit,
+        seed=seed,
+        workers=workers,
+        scheduler=scheduler,
+        progress=sys.stderr.isatty(),
+    )
+
+
+def fold_table(scores: Scores) -> pd.DataFrame:
+    """Each fold, then all folds for each of several species, and then all together."""
+    totals = [part.assign(fold="all") for part in (scores.by_species, scores.overall) if len(part)]
+    table = pd.concat([scores.by_fold.astype({"fold": object, "converged": object}), *totals], ignore_index=True)
+    return table[sorted(table.columns, key=lambda name: name not in ("fold", "species"))]
+
+
+def named(runs: Sequence[Path]) -> dict[str, Path]:
+    """By each folder's name, or by the paths as given if two have the same."""
+    if len({path.resolve() for path in runs}) < len(runs):
+        raise InputError("A run is listed twice.")
+    by_name = {path.resolve().name: path for path in runs}
+    return by_name if len(by_name) == len(runs) else {str(path): path for path in runs}

@@ -1,0 +1,80 @@
+"""A run's report: one HTML page that needs no other file and has no script. All text is escaped by the template."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+import yaml
+
+MOST_ROWS = 400
+OPEN_ROWS = 40  # a longer table is folded away
+
+_LABELS = ("time", "quantile", "fold", "line in file", "row in file")
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """`content` is a table or a PNG image, or None for a file that the report only names."""
+
+    title: str
+    caption: str
+    file: str
+    content: pd.DataFrame | bytes | None
+
+
+def render_report(summary: Mapping[str, Any], exhibits: Sequence[Exhibit], config: Mapping[str, Any]) -> str:
+    """From the content of summary.json. Exhibits of one title share a section, figures first."""
+    sections: dict[str, list[dict[str, Any]]] = {}
+    for exhibit in exhibits:
+        if exhibit.content is not None:
+            sections.setdefault(exhibit.title, []).append(_part(exhibit))
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    return environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8")).render(
+        summary=summary,
+        sections={title: sorted(parts, key=lambda part: "image" not in part) for title, parts in sections.items()},
+        unshown=[exhibit for exhibit in exhibits if exhibit.content is None],
+        failures=[output for output in summary["outputs"] if output["error"]],
+        config=yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True, width=110),
+    )
+
+
+def as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Each cell as a reader wants it: about four digits, whole years, and nothing where a value is missing."""
+    columns = [
+        [
+            "" if absent else f"{value:.10g}" if name in _LABELS and isinstance(value, float) else _cell(value)
+            for value, absent in zip(cells.tolist(), cells.isna().tolist(), strict=True)
+        ]
+        for name, cells in table.items()
+    ]
+    return pd.DataFrame(list(zip(*columns, strict=True)), columns=[str(name) for name in table.columns], dtype=object)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if 1000 <= abs(value) < 1e12:
+        return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:.1f}".removesuffix(".0")
+    return f"{value:.4g}"
+
+
+def _part(exhibit: Exhibit) -> dict[str, Any]:
+    part: dict[str, Any] = {"caption": exhibit.caption, "file": exhibit.file}
+    if not isinstance(table := exhibit.content, pd.DataFrame):
+        return part | {"image": base64.b64encode(table or b"").decode()}
+    text = as_text(table.head(MOST_ROWS))
+    kept = (text != "").any().to_numpy() | text.empty
+    return part | {
+        "columns": list(text.columns[kept]),
+        "numeric": [dtype.kind in "iuf" for dtype in table.dtypes[kept]],
+        "rows": text.loc[:, kept].to_numpy().tolist(),
+        "length": len(table),
+        "open": len(table) <= OPEN_ROWS,
+    }
