@@ -15,7 +15,7 @@ class Costs(NamedTuple):
 
 
 # Groups stay small enough for the processor's cache.
-CPU = Costs(front=4e4, group=4e6, entries=1e6, panel=64)
+CPU = Costs(front=4e4, group=4e6, entries=4e5, panel=64)
 FRONT_BY_FRONT = Costs(front=3e6, group=0.0, entries=0.0, panel=64)
 # On a GPU a call costs as much as a great deal of arithmetic.
 LEVELS = Costs(front=3e6, group=1e9, entries=6e7, panel=512)

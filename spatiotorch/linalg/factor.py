@@ -30,7 +30,7 @@ from spatiotorch.linalg.plan import Panel, Plan
 # Rows of a Schur complement updated in one product on the CPU, where skipping the lower triangle pays for the calls.
 _STRIP = 128
 # Under this many entries a front, a copy costs less than torch's loop over the fronts of a strided result.
-_SMALL = 3000
+_SMALL = 1500
 
 # Each panel with its P and Pᵀ.
 Panels = list[tuple[Panel, Tensor, Tensor]]
@@ -50,8 +50,8 @@ class Factor(Constant):
         self._panels: Panels = []
         logdet = values.new_zeros(())
         if plan is not None:
-            with _lean(values):
-                self._panels, logdet = _factorize(plan, values.detach())
+            with _lean(values), plan.workspace() as workspace:
+                self._panels, logdet = _factorize(plan, values.detach(), workspace)
         self.logdet = logdet.clone()
 
     def solve(self, b: Tensor) -> Tensor:
@@ -78,8 +78,8 @@ class Factor(Constant):
         plan = self._plan
         if plan is None:
             return self.logdet.new_zeros(0)
-        with _lean(self.logdet):
-            entries = _select_inverse(plan, self._panels, self.logdet.device)
+        with _lean(self.logdet), plan.workspace() as workspace:
+            entries = _select_inverse(plan, self._panels, workspace)
         return entries.index_select(0, plan.positions)
 
 
@@ -88,8 +88,8 @@ def _lean(operand: Tensor) -> AbstractContextManager[object]:
     return torch.inference_mode() if operand.is_cpu else nullcontext()
 
 
-def _factorize(plan: Plan, values: Tensor) -> tuple[Panels, Tensor]:
-    stored, workspace = allocate(plan.stored, values.device), allocate(plan.workspace, values.device)
+def _factorize(plan: Plan, values: Tensor, workspace: Tensor) -> tuple[Panels, Tensor]:
+    stored = allocate(plan.stored, values.device)
     entries = torch.cat([values, values.new_ones(1)]).index_select(0, plan.sources)
     panels, failures = [], []
     for group in plan.groups:
@@ -130,8 +130,8 @@ def _substitute(plan: Plan, panels: Panels, b: Tensor, forward: bool) -> Tensor:
     return x
 
 
-def _select_inverse(plan: Plan, panels: Panels, device: torch.device) -> Tensor:
-    workspace, entries = allocate(plan.workspace, device), allocate(plan.sources.numel(), device)
+def _select_inverse(plan: Plan, panels: Panels, workspace: Tensor) -> Tensor:
+    entries = allocate(plan.sources.numel(), workspace.device)
     backwards = reversed(panels)
     for group in reversed(plan.groups):
         block = workspace[group.block].view(group.count, group.rows, group.rows)

@@ -7,6 +7,8 @@ Vectors have one slot for each pivot, padding included.
 """
 
 from bisect import insort
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import final
@@ -17,8 +19,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from spatiotorch.linalg.constant import Constant
 from spatiotorch.linalg.costs import Costs
 from spatiotorch.linalg.fronts import Fronts, inverse
+from spatiotorch.linalg.memory import allocate
 from spatiotorch.linalg.ordering import adjacency, index_arrays
 from spatiotorch.linalg.pattern import Pattern
 
@@ -71,7 +75,7 @@ class Layout:
         np.maximum.at(self.boundary, self.group, fronts.boundary)
         # Dense products are fastest on whole vector registers.
         for lengths in (self.pivots, self.boundary):
-            lengths += np.where(lengths > 8, -lengths % 4, 0)
+            lengths += np.where(self.boundary > 8, -lengths % 4, 0)
         self.rows = self.pivots + self.boundary
         self.area = self.count * self.rows**2
         self.opened = np.arange(groups)
@@ -130,10 +134,12 @@ def _place_blocks(area: np.ndarray, opened: np.ndarray) -> np.ndarray:
 
 
 @final
-class Plan:
+class Plan(Constant):
     """The index tensors of a layout, on one device."""
 
     def __init__(self, pattern: Pattern, layout: Layout, device: torch.device) -> None:
+        super().__init__()
+
         def tensor(array: np.ndarray) -> Tensor:
             return torch.from_numpy(np.ascontiguousarray(array)).to(device)
 
@@ -153,8 +159,11 @@ class Plan:
             *index_arrays(adjacency(pattern)), fronts.order, rank, front_of, fronts.parent, first_pivot, padded,
             boundary_start, boundary, in_parent, np.zeros_like(group), np.full(len(group), -1),
         )  # fmt: skip
-        # Padding points at the parent's corner, where its zeros do no harm.
-        parent = np.repeat(fronts.parent[by_group], layout.boundary[group[by_group]])
+        # Padding points at the parent's corner, where its zeros do no harm and what it reads is finite. A root that
+        # shares a group with other fronts borrows one of their parents.
+        borrowed = np.maximum.reduceat(fronts.parent[by_group], first_member[:-1])[group]
+        parent = np.where(fronts.parent < 0, borrowed, fronts.parent)
+        parent = np.repeat(parent[by_group], layout.boundary[group[by_group]])
         parent_rows = corner[parent] + in_parent * rows[parent]
 
         # The padded pivots are extra entries, which all read a 1 placed after the values.
@@ -222,10 +231,22 @@ class Plan:
                     has_children=bool(layout.opened[g] < g),
                 )
             )
-        self.size, self.workspace = pattern.size, layout.workspace
+        self.size, self._workspace, self._device = pattern.size, layout.workspace, device
         self.sources, self.positions = tensor(sources), tensor(positions)
         self.slot_of_row, self.diagonal = tensor(slot[rank]), tensor(np.concatenate(diagonal))
         self.identity = tensor(np.eye(max(panel.stop - panel.start for g in self.groups for panel in g.panels)))
+
+    @contextmanager
+    def workspace(self) -> Iterator[Tensor]:
+        """Lend an uninitialised workspace. The CPU keeps one of modest size, as fresh pages are slow to touch."""
+        spare: list[Tensor] = self._cached("spare", list)
+        try:
+            workspace = spare.pop()
+        except IndexError:
+            workspace = allocate(self._workspace, self._device)
+        yield workspace
+        if workspace.is_cpu and workspace.nbytes < 2e8:
+            spare.append(workspace)
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spatiotorch.errors import InputError, NotPositiveDefiniteError, TooLargeError
-from spatiotorch.linalg import Solver, logdet, memory, ordering, warm_up
+from spatiotorch.linalg import Solver, costs, logdet, memory, ordering, warm_up
 from spatiotorch.linalg.fronts import eliminate
 from tests.linalg.matrices import chain, field, noise, on_pattern, scattered, survey, tree
 from tests.stand_in import StandIn
@@ -25,6 +25,7 @@ MATRICES = {
     "wide fronts": lambda: scattered(700, 7000),
     "chain": lambda: chain(400),
     "traits on a tree": lambda: sp.kron(chain(3), tree(200)),
+    "forest": lambda: sp.block_diag([field(side) for side in (12, 3, 9, 4, 14, 5, 7)]),
     "survey": lambda: survey(9, 6),
     "linked years": lambda: sp.kron(chain(12), field(7)),
     "disconnected": lambda: sp.block_diag([survey(6, 3), chain(1), field(14), survey(6, 3)]),
@@ -60,8 +61,16 @@ def test_random_patterns(size, density, seed, schedule):
     assert_matches_dense(scattered(size, int(size * density), seed), schedule)
 
 
-@pytest.mark.parametrize("name", ["empty", "wide fronts", "disconnected"])
-def test_on_another_device(name):
+@pytest.mark.parametrize("name", ["empty", "wide fronts", "disconnected", "forest"])
+def test_on_another_device_and_in_dirty_memory(name, monkeypatch):
+    for module in ("plan", "factor"):
+        monkeypatch.setattr(
+            f"spatiotorch.linalg.{module}.allocate",
+            lambda length, device: torch.full((length,), np.nan, dtype=torch.float64, device=device),
+        )
+    assert_matches_dense(MATRICES[name]())
+    # Small fronts and batches, so that these small matrices have many levels, with roots padded among the rest.
+    monkeypatch.setattr(costs, "LEVELS", costs.Costs(front=1e4, group=1e9, entries=3e4, panel=16))
     with StandIn() as stand_in:
         assert_matches_dense(MATRICES[name](), device=stand_in.device)
 
