@@ -18,12 +18,11 @@ import torch
 from scipy.special import expit, logit
 
 from spatiotorch.analysis.arguments import require_fit
+from spatiotorch.analysis.folds import model_mesh
 from spatiotorch.analysis.index import group_notes
-from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import MEMORY_MB, Sums
 from spatiotorch.nn.model import LatentModel
-from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.tables import Expression, describe_rows
 from spatiotorch.training.cells import Cells
 from spatiotorch.training.intervals import normal_quantile
@@ -51,7 +50,7 @@ def centre_of_gravity(
     reach = normal_quantile(level)
     population = _Population.on(fit, grid, area, by, memory_mb)
     cells, frames = population.cells, []
-    positions = _positions(fit.model, grid, cells, along)
+    positions = positions_along(fit.model, grid, cells.table, along)
     centres = {name: population.mean(values) for name, values in positions.items()}
     # About the centre itself the weighted sum is zero, so its error alone is that of the ratio, with no cancellation.
     moments = [cells.area * (values - np.nan_to_num(centres[name])[cells.codes]) for name, values in positions.items()]
@@ -111,7 +110,7 @@ def range_edges(
         raise InputError(f"Quantiles must lie strictly between 0 and 1, as in (0.025, 0.975), but are {quantiles}.")
     population = _Population.on(fit, grid, area, by, memory_mb)
     cells, frames = population.cells, []
-    for name, values in _positions(fit.model, grid, cells, along).items():
+    for name, values in positions_along(fit.model, grid, cells.table, along).items():
         profile = _Profile(population, values)
         edges = [profile.quantile(np.full(len(cells.groups), share)) for share in shares]
         # The totals below and above the edge are known shares of the whole, so one sum carries the logit's error.
@@ -129,11 +128,6 @@ def range_edges(
             frames.append({"along": name, "quantile": share, "estimate": edge, "se": se})
             frames[-1] |= {"lower": lower, "upper": upper}
     return population.frame(frames)
-
-
-def model_mesh(model: LatentModel) -> Mesh | None:
-    """The mesh of the model's first field, if it has any."""
-    return next((m.mesh for m in model.modules() if isinstance(m, Precision) and m.mesh is not None), None)
 
 
 @dataclass(frozen=True)
@@ -221,16 +215,17 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return distinct[new], (np.cumsum(new) - 1)[place]
 
 
-def _positions(
-    model: LatentModel, grid: pd.DataFrame, cells: Cells, along: str | Sequence[str] | None
+def positions_along(
+    model: LatentModel, grid: pd.DataFrame, rows: pd.DataFrame, along: str | Sequence[str] | None
 ) -> dict[str, np.ndarray]:
+    """Each column or expression of `along` at the grid's `rows`; by default the coordinates of the mesh."""
     mesh = model_mesh(model)
     if along is None and mesh is not None:
         along = mesh.coordinates
     if not along:
         raise InputError('Name the columns of the grid to measure along, as in along=["x", "y"] or along="depth".')
     names = [along] if isinstance(along, str) else along
-    positions = {name: Expression(_as_expression(name, grid)).learn(grid)(cells.table) for name in names}
+    positions = {name: Expression(_as_expression(name, grid)).learn(grid)(rows) for name in names}
     if mesh is not None and mesh.crs is not None and (name := mesh.coordinates[0]) in positions:
         # Across the date line, degrees east from 0 to 360 run on where those from -180 to 180 jump.
         positions[name] = min(positions[name], positions[name] % 360, (positions[name] + 180) % 360 - 180, key=_span)

@@ -5,6 +5,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -181,7 +182,7 @@ def _source(text: str, tokens: Sequence[Token]) -> str:
 
 
 def _refuse_misplaced(text: str, tokens: Sequence[Token]) -> None:
-    for token, following in zip(tokens, tokens[1:], strict=False):
+    for token, following in pairwise(tokens):
         if token.kind == "name" and following[:2] == ("symbol", "("):
             if token.value in _UNSUPPORTED:
                 refuse(text, f"there is no {token.value}(). Write t2(x, y), or s(x, y) if both have the same units.")

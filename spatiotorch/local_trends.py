@@ -1,0 +1,7 @@
+"""Local trends in density (Barnett, Ward and Anderson 2021): the trend field, its clusters and centres of gravity."""
+
+from spatiotorch.analysis.local_trends.field import trend_field
+from spatiotorch.analysis.local_trends.summary import Summary, summarise
+from spatiotorch.plots.local_trends import four_panels
+
+__all__ = ["Summary", "four_panels", "summarise", "trend_field"]
