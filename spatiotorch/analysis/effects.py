@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.errors import InputError
 from spatiotorch.nn.model import LatentModel, Slot
+from spatiotorch.nn.paths.axes import Independent
 from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.series import Series
 from spatiotorch.nn.terms.field import Field
@@ -17,7 +19,7 @@ from spatiotorch.tables import Levels, column, has_column, numeric_column
 from spatiotorch.tables.columns import is_numeric, listing
 from spatiotorch.tables.stacking import own_rows
 from spatiotorch.training.cells import repeated
-from spatiotorch.training.degenerate import _factors as factor_columns
+from spatiotorch.training.degenerate import factor_columns
 from spatiotorch.training.result import Fit
 
 _POINTS = 100
@@ -54,7 +56,7 @@ def effects(
     if len(named := [covariate, *groups, *held]) > len(set(named)):
         raise InputError(f"A column may be the covariate, in `by` or in `at`, but only once: {listing(named, 12)}.")
     if terms is None:
-        terms = [slot.name for slot in model.slots if _is_included(slot, table, named)]
+        terms = [slot.name for slot in model.slots if _is_included(slot, table, [*named, model.species])]
     terms = [terms] if isinstance(terms, str) else list(terms)
     read = _columns(table, [name for term in terms for name in model[term].columns])
     species = None if model.species is None else _spelt(table, model.species)
@@ -67,7 +69,9 @@ def effects(
 
     discrete = is_discrete(fit, covariate)
     if values is None:
-        values = Levels(table, covariate).values if discrete else _span(numeric_column(table, covariate))
+        # A covariate of only some species may be missing in the rows of the others.
+        known = table[column(table, covariate).notna().to_numpy()]
+        values = Levels(known, covariate).values if discrete else _span(numeric_column(known, covariate))
     elif np.ndim(values) != 1 or not len(values):
         raise InputError(f"`values` must be a list of values of '{covariate}', not {values!r}.")
     rows = pd.DataFrame({covariate: list(values)})
@@ -93,7 +97,7 @@ def effects(
 def covariates(fit: Fit) -> list[str]:
     """The columns with an effect to show, less any that is a polynomial in another."""
     model, table = fit.model, fit.table
-    slots = [slot for slot in model.slots if _is_included(slot, table, [])]
+    slots = [slot for slot in model.slots if _is_included(slot, table, [model.species])]
     names = _columns(table, [name for slot in slots for name in slot.term.columns])
     names = [name for name in names if name not in _columns(table, [model.species])]
     for name in names[::-1]:
@@ -109,16 +113,21 @@ def is_discrete(fit: Fit, name: str) -> bool:
 
 
 def _groupings(model: LatentModel) -> list[str | None]:
-    axes = [module.name for module in model.modules() if isinstance(module, IID | Series)]
-    return [*factor_columns(model), *axes, model.species]
+    return [*factor_columns(model), *_axes(model), model.species]
 
 
-def _is_included(slot: Slot, table: pd.DataFrame, named: Collection[str]) -> bool:
+def _axes(module: torch.nn.Module) -> list[str]:
+    """The columns with a latent value for each of their levels."""
+    return [name for part in module.modules() if isinstance(part, IID | Series | Independent) for name in part.columns]
+
+
+def _is_included(slot: Slot, table: pd.DataFrame, named: Collection[str | None]) -> bool:
     """Not offsets or spatial fields; a random effect only when the question is about its levels."""
     term = slot.term
     if isinstance(term, Offset) or (term.precision is not None and term.precision.mesh is not None):
         return False
-    return not isinstance(term, Field) or set(_columns(table, term.precision.columns)) <= set(named)
+    axes = term.precision.columns if isinstance(term, Field) else _axes(term)
+    return set(_columns(table, axes)) <= set(_columns(table, named))
 
 
 def _spelt(table: pd.DataFrame, name: str) -> str:

@@ -73,7 +73,7 @@ class Analysis:
         return self.layout.with_summaries(proper)
 
     def summaries_part(self, values: Tensor) -> LowRank:
-        """The summaries' rows and columns of G as E Cᵀ + C Eᵀ, with E their unit vectors; E comes first in the basis."""
+        """The summaries' rows and columns of G as E Cᵀ + C Eᵀ, with E their unit vectors: the basis is [E, C]."""
         size, r = self.layout.size, self.layout.full_size - self.layout.size
         halved = (values * self.pattern.multiplicity(values.device) / 2).index_select(0, self.border)
         columns = values.new_zeros((size + r) * r).index_copy(0, self.border_cells, halved).reshape(-1, r)

@@ -102,6 +102,10 @@ class Joint:
         expansions = [part.expand(v) for part, v in zip(self.parts, self.inputs(u, conditions), strict=True)]
         for part, expansion in zip(self.parts, expansions, strict=True):
             value, gradient = value + expansion.value, gradient + part.rows.scatter(expansion.gradient)
+        if len(self._padding):
+            # Only the sum of these two parts vanishes at the mode; apart, their rounding would hide how near it is.
+            proper, of_summaries = gradient[: self.layout.size], gradient[self.layout.size :]
+            gradient = torch.cat([proper + self.layout.summaries.T @ of_summaries, self._padding])
         return Point(u, float(value), gradient, expansions)
 
     def hessian(self, point: Point, conditions: Conditions, *, convex: bool = False) -> tuple[Tensor, list[LowRank]]:

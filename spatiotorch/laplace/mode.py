@@ -51,7 +51,7 @@ def find_mode(joint: Joint, conditions: Conditions, previous: Mode | Tensor | No
         if fresh:
             if decrement <= tolerance or last_fresh / 4 <= decrement < ROUNDING:
                 if not exact:
-                    raise NotPositiveDefiniteError("The latent values stopped at a saddle of the joint density.")
+                    raise NotPositiveDefiniteError("The Hessian has no Cholesky factor where the latent values settle.")
                 return Mode(point, conditions, covariance, step, iteration)
             last_fresh = decrement
         elif not decrement > tolerance / 4:
@@ -82,7 +82,7 @@ def _first_point(joint: Joint, conditions: Conditions, previous: Mode | Tensor |
 
 
 def _predicted(joint: Joint, conditions: Conditions, previous: Mode) -> Tensor:
-    """The last mode, moved to make up for a large change in the fixed part of the predictor before it is exponentiated."""
+    """The last mode, moved to make up for a large change in c(θ) before the likelihood can exponentiate it."""
     u = previous.point.u - previous.step
     change = conditions.constants[0] - previous.conditions.constants[0]
     if joint.pins is not None or not change.abs().max() > 0.1:

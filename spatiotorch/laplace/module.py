@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.laplace.dense import DenseEngine
+from spatiotorch.laplace.dense_joint import is_dense
 from spatiotorch.laplace.engine import Engine
 from spatiotorch.laplace.mode import FINEST
 from spatiotorch.laplace.sparse import SparseEngine
@@ -37,16 +39,15 @@ class Laplace(torch.nn.Module):
     def engine(self) -> Engine:
         """Built on first use, and again if the model has moved to another device."""
         if self._built is None or self._built[0] != self.model.device:
-            self._built = self.model.device, SparseEngine(self.model, self.table)
+            kind = DenseEngine if is_dense(self.model) else SparseEngine
+            self._built = self.model.device, kind(self.model, self.table)
         return self._built[1]
 
     def forward(self) -> Tensor:
         if torch.is_inference_mode_enabled():
             raise InputError("Finding the mode needs autograd. Use torch.no_grad(), or Trainer(inference_mode=False).")
         if self.model.get_buffer("_anchor").dtype != torch.float64:
-            raise InputError(
-                "The model was cast to a lower precision. Keep it in float64: Trainer(precision='64-true')."
-            )
+            raise InputError("The model was cast to a lower precision. Build it again and keep it in float64.")
         value, surrogate = self.engine.evaluate(self.tolerance)
         self.nll = value
         if surrogate is not None:

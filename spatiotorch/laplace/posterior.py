@@ -108,8 +108,8 @@ class Posterior(ABC):
         """G Σ Gᵀ, where each row of G is one of `gradients`."""
 
     @abstractmethod
-    def latent_moved(self, direction: int) -> dict[str, Tensor]:
-        """The mode when θ has moved by STEP times that column of `root`."""
+    def latent_moves(self) -> dict[str, Tensor]:
+        """By term, the derivative of the mode along each column of `root`: shape (values, columns)."""
 
     def slopes(self, function: Callable[[int], Tensor], at_mode: Tensor) -> Tensor:
         """Differences of `function(direction)` from `at_mode` as θ moves along each column of `root`: a last axis."""
@@ -130,15 +130,14 @@ class Posterior(ABC):
             flat = value.reshape(-1)
             uses_latent = bool(leaves) and flat.requires_grad and bool(_gradient(flat.sum(), leaves))
             gradients = [_gradient(entry, leaves) for entry in flat] if uses_latent else []
-        if uses_latent:
-            self.prepare_moves()
-        moved = self.latent_moved if uses_latent else lambda _: self.latent
-        slopes = self.slopes(lambda direction: function(moved(direction)).reshape(-1), flat.detach())
+        mode, moves = self.latent, self.latent_moves() if uses_latent else {}
+
+        def moved(direction: int) -> Tensor:
+            return function(mode | {name: mode[name] + STEP * move[:, direction] for name, move in moves.items()})
+
+        slopes = self.slopes(moved, value.detach()).reshape(len(flat), self.root.shape[1])
         covariance = slopes @ slopes.T
         return Estimate(value.detach(), covariance + self.latent_covariance(gradients) if gradients else covariance)
-
-    def prepare_moves(self) -> None:
-        """Do, while θ is at the optimum, any work that `latent_moved` needs."""
 
 
 def _gradient(value: Tensor, leaves: Latent) -> dict[str, Tensor]:

@@ -37,7 +37,8 @@ class SparseEngine(Engine):
         conditions = self.joint.conditions()
         with torch.no_grad():
             start = self._guess if self.state is None else self.state
-            mode = find_mode(self.joint, conditions.detach(), start, tolerance if differentiate else FINEST)
+            # Without z the value errs to first order in the mode's error, so the mode must be that much better.
+            mode = find_mode(self.joint, conditions.detach(), start, tolerance if differentiate else 1e-6 * FINEST)
             value = mode.point.value + conditions.rest + (mode.covariance.logdet - mode.point.gradient @ mode.step) / 2
         surrogate = None
         if differentiate:

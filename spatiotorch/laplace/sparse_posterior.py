@@ -33,7 +33,6 @@ class SparsePosterior(Posterior):
             self.mode = find_mode(joint, joint.conditions(with_rest=False), start, FINEST)
         self._row_covariances = RowCovariances(joint, self.mode)
         self._extended: SparsePosterior | None = None
-        self._moves: Tensor | None = None
 
     @property
     def latent(self) -> dict[str, Tensor]:
@@ -49,22 +48,8 @@ class SparsePosterior(Posterior):
             self._extended = SparsePosterior(joint, self._table, self._carried_to(joint), vector, self.root)
         return self._extended
 
-    def prepare_moves(self) -> Tensor:  # type: ignore[override]
-        """The derivative of the mode along each column of `root`: shape (latent, columns)."""
-        if self._moves is None:
-            joint, point = self.joint, self.mode.point
-
-            def pinned_and_gradient(_: int) -> Tensor:
-                conditions = joint.conditions(with_rest=False)
-                moved = joint.at(joint.pin(point.u, conditions), conditions)
-                return torch.stack([moved.u, moved.gradient])
-
-            pinned, gradient = self.slopes(pinned_and_gradient, torch.stack([point.u, point.gradient]))
-            self._moves = pinned - self.mode.covariance.solve(gradient) if gradient.numel() else pinned
-        return self._moves
-
-    def latent_moved(self, direction: int) -> dict[str, Tensor]:
-        return self.joint.layout.split(self.mode.point.u + STEP * self.prepare_moves()[:, direction])
+    def latent_moves(self) -> dict[str, Tensor]:
+        return self.joint.layout.split(self._moves)
 
     def latent_covariance(self, gradients: Sequence[Latent]) -> Tensor:
         columns = self.mode.point.u.new_zeros(self.joint.layout.full_size, len(gradients))
@@ -77,7 +62,7 @@ class SparsePosterior(Posterior):
     def latent_se(self, term: str) -> Tensor:
         selected = self.mode.covariance.selected()
         variance = selected[torch.as_tensor(self.joint.pattern.diagonal, device=selected.device)]
-        return self.joint.layout.split(variance + self.prepare_moves().square().sum(1))[term].clamp_min(0).sqrt()
+        return self.joint.layout.split(variance + self._moves.square().sum(1))[term].clamp_min(0).sqrt()
 
     @torch.no_grad()
     def predictors(
@@ -170,6 +155,19 @@ class SparsePosterior(Posterior):
         return density if transform is None else transform(density)
 
     @cached_property
+    @torch.no_grad()
+    def _moves(self) -> Tensor:
+        joint, point = self.joint, self.mode.point
+
+        def pinned_and_gradient(_: int) -> Tensor:
+            conditions = joint.conditions(with_rest=False)
+            moved = joint.at(joint.pin(point.u, conditions), conditions)
+            return torch.stack([moved.u, moved.gradient])
+
+        pinned, gradient = self.slopes(pinned_and_gradient, torch.stack([point.u, point.gradient]))
+        return pinned - self.mode.covariance.solve(gradient) if gradient.numel() else pinned
+
+    @cached_property
     def _skew(self) -> Tensor:
         """z: how far the mean of the latent values lies below their mode, to first order."""
         with torch.enable_grad():
@@ -199,7 +197,7 @@ class SparsePosterior(Posterior):
 
     def _row_slopes(self, rows: Rows, function: Callable[[Tensor], Tensor]) -> Tensor:
         """The total derivative of a function of the rows' inputs along each column of `root`."""
-        u, moves = self.mode.point.u, self.prepare_moves()
+        u, moves = self.mode.point.u, self._moves
         return self.slopes(lambda k: function(rows.inputs(u + STEP * moves[:, k])), function(rows.inputs(u)))
 
     def _covering_terms(self, table: pd.DataFrame, terms: Collection[str]) -> "SparsePosterior":

@@ -37,6 +37,10 @@ class Context:
 
 
 class Recipe(Settings, ABC):
+    def select(self, table: pd.DataFrame, files: Files) -> pd.DataFrame:
+        """The rows that the model can use, with a warning about any others. Runs when a config's table is read."""
+        return table
+
     def prepare(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table as the model takes it, with one row for each observation."""
         return table

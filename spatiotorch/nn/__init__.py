@@ -28,12 +28,14 @@ from spatiotorch.nn.precisions.anisotropy import Anisotropy
 from spatiotorch.nn.precisions.barrier import Barrier
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.iid import IID
+from spatiotorch.nn.precisions.known import KnownPrecision
 from spatiotorch.nn.precisions.kronecker import Kronecker
 from spatiotorch.nn.precisions.matern import Matern
 from spatiotorch.nn.precisions.series import AR1, RandomWalk
-from spatiotorch.nn.terms.base import Design, Term
+from spatiotorch.nn.terms.base import Design, Penalty, Read, Start, Summaries, Term
 from spatiotorch.nn.terms.field import Field
 from spatiotorch.nn.terms.fixed import Fixed
+from spatiotorch.nn.terms.formula import formula_terms
 from spatiotorch.nn.terms.offset import Offset
 
 __all__ = [
@@ -54,6 +56,7 @@ __all__ = [
     "Fixed",
     "Gamma",
     "Gaussian",
+    "KnownPrecision",
     "Kronecker",
     "LatentModel",
     "Likelihood",
@@ -64,15 +67,20 @@ __all__ = [
     "NegativeBinomial2",
     "Offset",
     "Parameter",
+    "Penalty",
     "Poisson",
     "PoissonLinkGamma",
     "PoissonLinkLognormal",
     "Precision",
     "RandomWalk",
+    "Read",
+    "Start",
     "StudentT",
+    "Summaries",
     "Support",
     "Term",
     "Tweedie",
     "constraints",
+    "formula_terms",
     "priors",
 ]

@@ -34,7 +34,7 @@ class Constraint(torch.nn.Module, ABC):
         """A raw number that gives `value`."""
 
     def adapt(self, typical: Tensor) -> None:
-        """Take note of the size of the starting value."""
+        """Take note of the size that each entry is expected to have; zero says nothing."""
 
     def past_fold(self, raw: Tensor) -> Tensor:
         """Signed raw distance from the nearest bound that can be reached; infinite where there is none."""

@@ -70,7 +70,7 @@ class Names:
                 named.name = f"{named.owners[0].name}.{named.path}" if named.owners else named.prefix + named.path
 
     def find(self, name: str) -> tuple[Parameter, int | None]:
-        """The parameter of that name and, if the name is one entry's, its position. An ending that is unique will do."""
+        """The parameter of that name and, if the name is one entry's, its position. A unique ending will do."""
         options: list[tuple[str, set[str], Parameter, int | None]] = []
         for named in self.parameters:
             if isinstance(parameter := named.item, Parameter) and (parameter.reported or parameter.free.any()):

@@ -90,18 +90,20 @@ class Parameter(torch.nn.Module):
 
     def suggest(self, value: float | Tensor) -> None:
         """Offer a start taken from the data. Entries that were started or fixed by the user keep their values."""
-        offered = self._like(value)
-        self._assign(torch.where(self.chosen, self.value.detach(), offered), adapt=True)
+        offered, kept = self._like(value), self.value.detach()
+        self._assign(torch.where(self.chosen, kept, offered), torch.where(self.free, offered, kept))
 
     def start(self, value: float | Sequence[float] | Tensor, entry: int | None = None) -> None:
         """Set the value, or one entry of it counted in row-major order."""
-        self._assign(torch.where(self._mask(entry), self._like(value), self.value.detach()), adapt=False)
+        self._assign(torch.where(self._mask(entry), self._like(value), self.value.detach()), None)
         self.chosen |= self._mask(entry)
 
     def fix(self, value: float | Sequence[float] | Tensor, entry: int | None = None) -> None:
         """Set the value, or one entry of it, and do not estimate it."""
-        self.start(value, entry)
-        self.free &= ~self._mask(entry)
+        mask, given = self._mask(entry), self._like(value)
+        self._assign(torch.where(mask, given, self.value.detach()), torch.where(mask, given, 0.0))
+        self.chosen |= mask
+        self.free &= ~mask
         self._partly_fixed = True
 
     def log_prior(self) -> Tensor | None:
@@ -129,11 +131,11 @@ class Parameter(torch.nn.Module):
             return torch.ones_like(self.free)
         return (torch.arange(self.free.numel(), device=self.free.device) == entry).reshape(self.free.shape)
 
-    def _assign(self, value: Tensor, adapt: bool) -> None:
+    def _assign(self, value: Tensor, typical: Tensor | None) -> None:
         lower, upper = self.constraint.lower, self.constraint.upper
         inside = bool(((value >= lower) & (value <= upper)).all())
-        if inside and adapt:
-            self.constraint.adapt(value)
+        if inside and typical is not None:
+            self.constraint.adapt(typical)
         raw = self.constraint.inverse(value)
         if not (inside and raw.isfinite().all()):
             raise InputError(f"The value {value.tolist()} must be finite and between {lower:g} and {upper:g}.")

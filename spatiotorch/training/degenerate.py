@@ -32,12 +32,15 @@ def find_degenerate(model: LatentModel, table: pd.DataFrame) -> list[Degenerate]
     data = model.observe(table)
     y, extras = data.y.cpu(), {name: value.cpu() for name, value in data.extras.items()}
     counted = np.ones(len(table), dtype=bool) if data.weights is None else data.weights.cpu().numpy() > 0
-    found = []
+    found, factors = [], factor_columns(model)
     for names in _groupings(model):
         levels = [Levels(table, name) for name in names]
         shape = [len(level) for level in levels]
         codes = np.ravel_multi_index([level.codes(table) for level in levels], shape) if names else 0 * counted
         for code, rows in pd.Series(np.flatnonzero(counted)).groupby(codes[counted]):
+            # One zero in a series is no more than a zero, unless it has a coefficient to itself.
+            if len(rows) == 1 and names and names[-1] not in factors:
+                continue
             index = torch.tensor(rows.to_numpy())
             if reason := model.likelihood.degenerate(y[index], **{name: v[index] for name, v in extras.items()}):
                 at = zip(names, levels, np.unravel_index(code, shape) if names else (), strict=True)
@@ -53,7 +56,7 @@ def announce(model: LatentModel, groups: list[Degenerate]) -> None:
                 f"The response '{model.response.text}' has {group.reason}, so the {type(model.likelihood).__name__} "
                 "family cannot be fitted to it. Check the column and any query, or choose another family."
             )
-        if model.reml and set(group.levels) <= _factors(model):
+        if model.reml and set(group.levels) <= factor_columns(model):
             raise InputError(
                 f"{group}, so its coefficient is infinite and REML cannot integrate it out. "
                 "Fit by maximum likelihood, or leave those rows out."
@@ -70,14 +73,14 @@ def announce(model: LatentModel, groups: list[Degenerate]) -> None:
 
 def _groupings(model: LatentModel) -> list[tuple[str, ...]]:
     time = () if model.time is None else (model.time,)
-    singles = dict.fromkeys([*time, *sorted(_factors(model))])
+    singles = dict.fromkeys([*time, *sorted(factor_columns(model))])
     species = model.likelihood.column if isinstance(model.likelihood, ByGroup) else model.species
     if species is not None:
         return [(species,), *((species, name) for name in singles if name != species)]
     return [(), *((name,) for name in singles)]
 
 
-def _factors(model: LatentModel) -> set[str]:
+def factor_columns(model: LatentModel) -> set[str]:
     """The columns whose levels name coefficients, as in "C(year)[2003]" and "gear[T.trawl]"."""
     formulas = [slot.term.formula for slot in model.slots if isinstance(slot.term, Fixed)]
     return {

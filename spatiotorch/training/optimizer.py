@@ -33,6 +33,7 @@ class InformationNewton(torch.optim.Optimizer):
     """
 
     at: Visit
+    _next: tuple[np.ndarray, np.ndarray]
 
     def __init__(self, laplace: Laplace, *, standard_errors: bool = True) -> None:
         # A torch optimiser refuses an empty list, but a model may have nothing to estimate.
@@ -54,11 +55,15 @@ class InformationNewton(torch.optim.Optimizer):
         self._closure = closure
         if self.steps == 0:
             self._begin()
-        elif not self.finished:
-            try:
+        try:
+            if self.finished:
+                self._visit(self.at.theta)  # A trainer insists that every step runs its closure.
+            elif self.steps > 0:
                 self._advance()
-            finally:
-                self.surface.return_to(self.at)
+            while not self.finished and self._plan() < self._tolerance:
+                self._conclude()
+        finally:
+            self.surface.return_to(self.at)
         self.steps += 1
         return torch.tensor(self.at.value, dtype=torch.float64)
 
@@ -79,19 +84,22 @@ class InformationNewton(torch.optim.Optimizer):
         except NumericalError as error:
             raise NumericalError(f"The model cannot be evaluated at its starting values. {error}") from error
 
-    def _advance(self) -> None:
+    def _plan(self) -> float:
+        """Choose the next step, and return its Newton decrement."""
         matrix, free = self._matrix(), ~self.at_bound
-        step = np.zeros_like(self.at.theta)
-        limits = self.surface.step_limits[free]
+        step, limits = np.zeros_like(self.at.theta), self.surface.step_limits[free]
         step[free], self.decrement = limited_step(matrix[np.ix_(free, free)], self.at.gradient[free], limits)
-        if self.decrement < self._tolerance:
+        self._next = step, matrix
+        return self.decrement
+
+    def _advance(self) -> None:
+        if self._move(*self._next):
+            return
+        if self.at.tolerance > FINEST or self._pairs:
+            self.at = self._visit(self.at.theta)
+            self._information, self._pairs = None, []
+        else:
             self._conclude()
-        elif not self._move(step, matrix):
-            if self.at.tolerance > FINEST or self._pairs:
-                self.at = self._visit(self.at.theta)
-                self._information, self._pairs = None, []
-            else:
-                self._conclude()
 
     def _matrix(self) -> np.ndarray:
         if self._measured is not None:

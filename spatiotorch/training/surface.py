@@ -51,7 +51,7 @@ class Surface:
         kept, laplace.tolerance = laplace.tolerance, tolerance
         try:
             with torch.enable_grad():
-                if closure is None or not len(vector):
+                if closure is None:
                     value = laplace()
                     gradient = vector.gradient(value)
                 else:

@@ -60,7 +60,8 @@ class Penalty:
     """A cost on totals of the predicted density, inside the Laplace approximation.
 
     Total g is the sum of weights[i] * density[i] over the rows of `table` with groups[i] == g; offsets are left out.
-    `cost` maps the vector of totals to a number that joins the negative log joint density.
+    `cost` maps the vector of totals to a number that joins the negative log joint density. The Hessian must stay
+    positive definite without the cost's own curvature, so start the parameters where the cost's slope is small.
     """
 
     table: pd.DataFrame
