@@ -58,7 +58,12 @@ parameters <- lapply(inputs$parameters, decode)
 
 started <- proc.time()
 parameters <- start_from_glm(parameters, data, inputs$family)
-objective <- MakeADFun(data, parameters, random = inputs$random, DLL = "peer", silent = TRUE)
+# The inner problem in C++ (intern) wins where the factor is very sparse, and R's supernodal CHOLMOD wins on meshes.
+intern <- data$model != "distribution"
+objective <- MakeADFun(
+  data, parameters, random = inputs$random, DLL = "peer", silent = TRUE,
+  intern = intern, inner.control = if (intern) list(sparse = TRUE, trace = 0) else list(maxit = 1000)
+)
 ordering <- if (is.null(inputs$order)) "amd" else choose_ordering(objective, decode(inputs$order))
 taped <- proc.time()
 optimum <- nlminb(objective$par, objective$fn, objective$gr, control = list(eval.max = 2000, iter.max = 1000))
