@@ -1,0 +1,100 @@
+"""The linear model of coregionalisation (Gelfand et al. 2004) as a GPyTorch kernel:
+
+    k((x, j), (x', k)) = Σ_l L[j, l] L[k, l] c_l(x, x'),
+
+where L Lᵀ is the covariance among species and c_l is the base kernel with the l-th row of each of its parameters.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any, final
+
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import InputError
+from spatiotorch.nn.constraints import Open, Real
+from spatiotorch.nn.kernels.inputs import length_scales
+from spatiotorch.nn.kernels.library import Kernel, gpytorch
+from spatiotorch.nn.kernels.species import SpeciesCovariance
+from spatiotorch.nn.parameter import Parameter
+
+
+@final
+class Coregionalisation(Kernel):
+    """The last column of its input is the species' number, from 0, and the others go to the base kernel.
+
+    Args:
+        base: any GPyTorch kernel without a batch shape. Its values are every component's starting values.
+        species: the names of species that are all correlated, or a covariance among species.
+        inputs: names for the base kernel's inputs.
+
+    Attributes:
+        shape: the base kernel's parameters on their natural scale, such as `length_scale`, a row for each component.
+    """
+
+    def __init__(
+        self, base: Kernel, species: Sequence[str] | SpeciesCovariance, inputs: Sequence[str] | None = None
+    ) -> None:
+        super().__init__()
+        if not isinstance(base, Kernel) or len(base.batch_shape):
+            raise InputError(f"The kernel must be a name, or a GPyTorch kernel without a batch shape, not {base!r}.")
+        if list(base.named_priors()):
+            raise InputError("Priors inside a GPyTorch kernel are not used. Give them by name, in `fit(priors=...)`.")
+        self.shape = torch.nn.ModuleDict()
+        self.species = species if isinstance(species, SpeciesCovariance) else SpeciesCovariance(species, True)
+        self.base = copy.deepcopy(base).double()
+        self._lent: list[tuple[str, str, str]] = []
+        for path, module in list(self.base.named_modules()):
+            for name, raw in list(module.named_parameters(recurse=False)):
+                self._adopt(path, module, name, raw, inputs)
+            if isinstance(module, Kernel):
+                module.batch_shape = torch.Size([self.species.rank])
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        loadings = self.species.loadings()
+        left, right = (loadings[x[..., -1].long()].mT for x in (x1, x2))
+        components = self.components(x1[..., None, :, :-1], x2[..., None, :, :-1], diag=diag)
+        if diag:
+            return (left * components * right).sum(-2)
+        return (left[..., None] * components * right[..., None, :]).sum(-3)
+
+    def components(self, x1: Tensor, x2: Tensor, *, diag: bool = False) -> Tensor:
+        """Every c_l, shape (components, n1, n2), for inputs of shape (n, inputs) or (components, n, inputs)."""
+        x1, x2 = (x.expand(*x.shape[:-3], self.species.rank, *x.shape[-2:]) for x in (x1, x2))
+        values = {}
+        for path, name, key in self._lent:
+            values[f"{path}.{name}".lstrip(".")] = self.shape[key].value.reshape(
+                self.base.get_submodule(path).get_buffer(name).shape
+            )
+        with gpytorch.settings.lazily_evaluate_kernels(False):
+            return torch.func.functional_call(self.base, values, (x1, x2), {"diag": diag}).to_dense()
+
+    def _adopt(self, path: str, module: Any, name: str, raw: Tensor, inputs: Sequence[str] | None) -> None:
+        """Turn one of the base kernel's raw parameters into a buffer that a natural-scale parameter of ours fills."""
+        bounds = module._constraints.get(f"{name}_constraint")
+        value = (raw if bounds is None else bounds.transform(raw)).detach()
+        lower, upper = (-math.inf, math.inf) if bounds is None else (bounds.lower_bound, bounds.upper_bound)
+        lower, upper = float(torch.as_tensor(lower).max()), float(torch.as_tensor(upper).min())
+        if bounds is not None:
+            module.register_constraint(name, gpytorch.constraints.Positive(transform=None))
+        delattr(module, name)
+        module.register_buffer(name, value.expand(self.species.rank, *value.shape).clone(), persistent=False)
+
+        stem = name.removeprefix("raw_").replace("lengthscale", "length_scale")
+        repeats = sum(own == name for _, own, _ in self._lent)
+        key = f"{stem}_{repeats + 1}" if repeats else stem
+        by_input = inputs is not None and value.dim() == 2 and value.numel() == len(inputs)
+        axes = [inputs] if by_input else [[str(i) for i in range(value.numel())]] if value.numel() > 1 else []
+        labels = self.species.for_components(*axes)  # type: ignore[arg-type]
+        start = value.reshape(-1 if axes else ())
+        if stem == "length_scale" and (lower, upper) == (0, math.inf):
+            parameter = length_scales(labels, start)
+        else:
+            constraint = Real() if math.isinf(lower) else Open(lower, upper)
+            parameter = Parameter(start.expand([len(axis) for axis in labels]).clone(), constraint, labels=labels)
+        if not raw.requires_grad:
+            parameter.fix(parameter.value.detach())
+        self.shape[key] = parameter
+        self._lent.append((path, name, key))

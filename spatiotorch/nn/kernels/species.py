@@ -1,0 +1,187 @@
+"""How one term covaries among species: f_j = Σ_l L[j, l] g_l, for independent processes g_l of variance 1.
+
+L has shape (species, components). It is diag(√variance) for independent species, the Cholesky factor of their
+covariance for correlated ones, and lower triangular with fewer columns for latent factors.
+"""
+
+from collections.abc import Sequence
+from typing import final
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import InputError
+from spatiotorch.nn.constraints import Open, Real
+from spatiotorch.nn.kernels import correlation
+from spatiotorch.nn.parameter import Derived, Labels, Module, Parameter
+from spatiotorch.nn.priors import HalfStudentT, Normal
+from spatiotorch.tables import Levels
+
+
+@final
+class SpeciesCovariance(Module):
+    """
+    Args:
+        labels: the species in order; None for a model of one.
+        correlated: estimate a correlation for each pair of species.
+        factors: the number of latent factors, in place of a full covariance.
+        variance: a known variance for every species, which is then not estimated.
+    """
+
+    def __init__(
+        self,
+        labels: Sequence[str] | None,
+        correlated: bool = False,
+        factors: int | None = None,
+        variance: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.labels = None if labels is None else list(labels)
+        self.size = size = 1 if labels is None else len(labels)
+        self.factors, self.correlated = factors, correlated and size > 1 and factors is None
+        self.components = self.labels
+        if factors is not None:
+            if self.labels is None or not 1 <= factors < size:
+                raise InputError(
+                    f"`factors` must be at least 1 and fewer than the term's {size} species, but is {factors}. "
+                    "For a full covariance use `correlated` alone."
+                )
+            if variance is not None:
+                raise InputError("A term with `factors` takes its variances from its loadings. Leave `variance` out.")
+            self.components = [f"factor {k + 1}" for k in range(factors)]
+            names = [f"{name}, {k}" for j, name in enumerate(self.labels) for k in self.components[: j + 1]]
+            self.loading = Parameter([0.0] * len(names), Real(), labels=[names], prior=Normal(0, 2))
+        else:
+            start, axes = (1.0, None) if labels is None else ([1.0] * size, [labels])
+            self.variance = Parameter(start, Open(), labels=axes, prior=HalfStudentT(4, 2))
+            if variance is not None:
+                if not 0 < variance < np.inf:
+                    raise InputError(f"A known `variance` must be above zero, but is {variance}.")
+                self.variance.fix(variance)
+        if self.correlated:
+            zeros = [0.0] * (size * (size - 1) // 2)
+            self.partial_correlation = Parameter(zeros, Open(-1, 1), labels=[self._pairs()], reported=False)
+        self.suggest(1.0)
+
+    @property
+    def rank(self) -> int:
+        return self.factors or self.size
+
+    @property
+    def is_diagonal(self) -> bool:
+        return not self.correlated and self.factors is None
+
+    def for_components(self, *axes: Sequence[str]) -> Labels:
+        """The labels of a parameter that each component has of its own."""
+        return list(axes) if self.components is None else [self.components, *axes]
+
+    def suggest(self, sd: float) -> None:
+        """Offer a start at which the term has about this standard deviation."""
+        if self.factors is None:
+            self.variance.suggest(sd**2)
+            return
+        rows, columns = torch.tril_indices(self.size, self.factors)
+        self.loading.suggest(sd * torch.where(rows == columns, 1.0, 0.1))
+
+    def set_correlation(self, matrix: Sequence[Sequence[float]] | Tensor, *, fixed: bool = False) -> None:
+        """Start the correlation matrix at this one, or fix it there."""
+        given = torch.as_tensor(matrix, dtype=torch.float64).cpu()
+        if not self.correlated:
+            raise InputError("This term has no correlation matrix of its own. Build it with correlated=True.")
+        is_valid = given.shape == (self.size, self.size) and torch.allclose(given, given.T)
+        if not (is_valid and (given.diagonal() - 1).abs().max() < 1e-9 and torch.linalg.eigvalsh(given)[0] > 0):
+            raise InputError(
+                f"A correlation matrix must be {self.size} by {self.size}, symmetric and positive definite, "
+                f"with ones on its diagonal, but is {given.tolist()}."
+            )
+        (self.partial_correlation.fix if fixed else self.partial_correlation.start)(
+            correlation.partial_correlations(given)
+        )
+
+    def loadings(self) -> Tensor:
+        """L."""
+        if self.factors is not None:
+            values = self.loading.value
+            rows, columns = torch.tril_indices(self.size, self.factors).to(values.device)
+            return values.new_zeros(self.size, self.factors).index_put((rows, columns), values)
+        sd = self.variance.value.reshape(-1).sqrt()
+        return sd[:, None] * self._factor() if self.correlated else torch.diag(sd)
+
+    def correlation(self) -> Tensor:
+        """The correlation matrix of the species at one place."""
+        loadings = self.loadings()
+        unit = loadings / loadings.norm(dim=1, keepdim=True)
+        return unit @ unit.T
+
+    def derived(self) -> dict[str, Derived]:
+        derived = {}
+        if self.factors is not None and self.labels is not None:
+            derived["variance"] = Derived(self.loadings().square().sum(1), [self.labels], Open())
+        # With one factor every correlation is 1 or -1.
+        if not self.is_diagonal and self.rank > 1:
+            matrix = self.correlation()
+            pairs = matrix[correlation.pair_indices(self.size, matrix.device)]
+            derived["correlation"] = Derived(pairs, [self._pairs()], Open(-1, 1))
+        return derived
+
+    def log_prior(self) -> Tensor | None:
+        # A prior that the user gives the partial correlations replaces this one.
+        if not self.correlated or self.partial_correlation.priors or not self.partial_correlation.free.any():
+            return None
+        jacobian = correlation.log_jacobian(self.partial_correlation.value, self.size)
+        return correlation.log_uniform_marginals(self._factor()) + jacobian
+
+    def _factor(self) -> Tensor:
+        return correlation.cholesky_factor(self.partial_correlation.value, self.size)
+
+    def _pairs(self) -> list[str]:
+        labels = self.labels or []
+        return [f"{earlier}, {later}" for j, later in enumerate(labels) for earlier in labels[:j]]
+
+
+@final
+class Sharing:
+    """Which species a term applies to and how they share it, as the term was asked for.
+
+    Attributes:
+        labels: once it has learnt them, the term's species in the model's order; None for a model of one.
+    """
+
+    def __init__(
+        self,
+        column: str | None,
+        correlated: bool,
+        factors: int | None,
+        only: Sequence[object] | None,
+        variance: float | None,
+    ) -> None:
+        if column is None and (correlated or factors is not None or only is not None):
+            raise InputError("`correlated`, `factors` and `only` need `species`, the column that names the species.")
+        self.column, self._only = column, [only] if isinstance(only, str) else only
+        self._options = correlated, factors, variance
+        self.labels: list[str] | None = None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return () if self.column is None else (self.column,)
+
+    def learn(self, table: pd.DataFrame) -> SpeciesCovariance:
+        if self.column is not None:
+            self._levels = levels = Levels(table, self.column)
+            chosen = np.ones(len(levels), dtype=bool)
+            if self._only is not None:
+                codes = levels.codes(pd.DataFrame({self.column: list(self._only)}, dtype=object), unknown="allow")
+                if not len(codes) or (codes < 0).any():
+                    raise InputError(f"`only` is {list(self._only)}, but the species are {', '.join(levels.labels)}.")
+                chosen = np.isin(np.arange(len(levels)), codes)
+            self._positions = np.where(chosen, np.cumsum(chosen) - 1, -1)
+            self.labels = [label for label, is_chosen in zip(levels.labels, chosen, strict=True) if is_chosen]
+        return SpeciesCovariance(self.labels, *self._options)
+
+    def codes(self, table: pd.DataFrame) -> np.ndarray:
+        """Each row's position in `labels`; -1 for a species that the term leaves out."""
+        if self.column is None:
+            return np.zeros(len(table), dtype=np.int64)
+        return self._positions[self._levels.codes(table)]

@@ -1,0 +1,110 @@
+"""Gaussian processes of one or several species on the sparse engine, which go beside any other terms.
+
+Species j has f_j(x) = Σ_l L[j, l] g_l(x), where each component g_l has a length-scale or range of its own.
+"""
+
+from abc import ABC
+from collections.abc import Sequence
+from typing import final
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import InputError
+from spatiotorch.nn.kernels.inputs import Inputs
+from spatiotorch.nn.kernels.species import Sharing, SpeciesCovariance
+from spatiotorch.nn.precisions.basis import BasisComponents
+from spatiotorch.nn.precisions.coregionalised import Coregionalised, MeshComponents
+from spatiotorch.nn.precisions.indicators import indicator, row_kronecker
+from spatiotorch.nn.precisions.matern import MeshPrecision
+from spatiotorch.nn.terms.base import Design, Read, Start, Term
+
+SIZE = 20
+BOUNDARY = 2.0
+
+
+class CoregionalisedTerm(Term, ABC):
+    precision: Coregionalised
+
+    @property
+    def species(self) -> SpeciesCovariance:
+        """The covariance among species, once the model is set up."""
+        return self.precision.species
+
+    def design(self, table: pd.DataFrame) -> Design:
+        factors = self.species.factors
+        if factors is None:
+            return Design(self.precision.project(table))
+        matrix = self.precision.project_component(table)
+        picks = [indicator(np.full(len(table), k), factors) for k in range(factors)]
+        reads = tuple(Read(self, row_kronecker(pick, matrix)) for pick in picks)
+        return Design(data={"species": torch.tensor(self.precision.sharing.codes(table).clip(min=0))}, reads=reads)
+
+    def forward(self, design: Design, reads: Tensor | None) -> Tensor | None:
+        if reads is None:
+            return None
+        return (self.species.loadings().index_select(0, design.data["species"]) * reads).sum(1)
+
+    def start(self, design: Design, start: Start) -> None:
+        inputs = self.precision.inputs if isinstance(self.precision, BasisComponents) else None
+        self.species.suggest(start.scale / (1.0 if inputs is None else inputs.magnitude))
+
+
+@final
+class BasisProcess(CoregionalisedTerm):
+    """A `GaussianProcess` as a sum of basis functions, whose cost grows only in proportion to the rows.
+
+    The rbf and matern32 kernels are approximated, and the others are exact.
+
+    Args:
+        size: the number of functions for each input. More of them can follow a shorter length-scale.
+        boundary: the width of the functions' interval over that of the data. A wider one suits a longer length-scale.
+    """
+
+    precision: BasisComponents
+
+    def __init__(
+        self,
+        inputs: str | Sequence[str],
+        kernel: str = "rbf",
+        *,
+        size: int = SIZE,
+        boundary: float = BOUNDARY,
+        species: str | None = None,
+        correlated: bool = False,
+        factors: int | None = None,
+        only: Sequence[object] | None = None,
+        variance: float | None = None,
+    ) -> None:
+        if not isinstance(kernel, str):
+            raise InputError("A BasisProcess takes a kernel by its name. For a GPyTorch kernel use GaussianProcess.")
+        sharing = Sharing(species, correlated, factors, only, variance)
+        super().__init__(BasisComponents(Inputs(inputs, kernel), size, boundary, sharing))
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.precision.inputs
+
+
+@final
+class CoregionalisedField(CoregionalisedTerm):
+    """A spatial field for each species, made of copies of `matern` that have a range each and share any anisotropy.
+
+    `inputs` are two expressions for a row's position, if that is not in the mesh's coordinate columns. The other
+    arguments are those of `GaussianProcess`.
+    """
+
+    def __init__(
+        self,
+        matern: MeshPrecision,
+        *,
+        inputs: Sequence[str] | None = None,
+        species: str | None = None,
+        correlated: bool = False,
+        factors: int | None = None,
+        only: Sequence[object] | None = None,
+        variance: float | None = None,
+    ) -> None:
+        super().__init__(MeshComponents(matern, inputs, Sharing(species, correlated, factors, only, variance)))
