@@ -8,6 +8,7 @@ log |det B| = ½ log det BᵀB comes from the sparse Cholesky factor, and its gr
 from collections.abc import Callable
 from typing import final
 
+import numba
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -81,24 +82,31 @@ class Determinant(Constant):
 
 @final
 class GeneralSolver(Constant):
-    """Solves M x = b and Mᵀ x = b: by sparse LU on the CPU, and elsewhere through MᵀM, refined."""
+    """Solves M x = b and Mᵀ x = b: on the CPU by substitution or sparse LU, and elsewhere through MᵀM, refined."""
 
     def __init__(self, structure: Structure) -> None:
         super().__init__()
         self.structure = structure
-        self._triangular = bool((structure.rows >= structure.cols).all())
         self._indices = Arrays(structure.rows, structure.cols)
+        # A triangular matrix needs no factor, only its entries in order, each row's diagonal one last.
+        self._order = None
+        if (structure.rows >= structure.cols).all() and (structure.rows == structure.cols).sum() == structure.size:
+            self._order = np.lexsort((structure.cols, structure.rows))
 
     def factor(self, values: Tensor) -> Solve:
         """A function of b, shape (size, m), and of whether M is transposed. Not differentiable."""
-        return self._on_host(values.detach()) if values.is_cpu else self._on_device(values.detach())
-
-    def _on_host(self, values: Tensor) -> Solve:
-        own = self.structure
-        matrix = sp.csc_array((values.numpy(), (own.rows, own.cols)), shape=(own.size, own.size))
-        options = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0, "relax": 1, "panel_size": 1}
+        if not values.is_cpu:
+            return self._on_device(values.detach())
+        own, entries = self.structure, values.numpy(force=True)
+        if self._order is not None:
+            rows, cols, entries = own.rows[self._order], own.cols[self._order], entries[self._order]
+            if not entries[rows == cols].all():
+                raise NumericalError(_SINGULAR)
+            return lambda b, transposed: torch.from_numpy(
+                _substitute(rows, cols, entries, np.array(b.numpy(force=True), order="C"), transposed)
+            )
         try:
-            lu = splu(matrix, **(options if self._triangular else {}))
+            lu = splu(sp.csc_array((entries, (own.rows, own.cols)), shape=(own.size, own.size)))
         except RuntimeError:
             raise NumericalError(_SINGULAR) from None
         return lambda b, transposed: torch.from_numpy(
@@ -147,3 +155,16 @@ class _Normal(Constant):
         if not bool(scaled @ factor.solve(scaled) < 10 * _MAX_CONDITION):
             raise NumericalError(_SINGULAR)
         return factor
+
+
+@numba.njit(cache=True)
+def _substitute(rows: np.ndarray, cols: np.ndarray, values: np.ndarray, x: np.ndarray, transposed: bool) -> np.ndarray:
+    for step in range(len(rows)):
+        e = len(rows) - 1 - step if transposed else step
+        target, source = (cols[e], rows[e]) if transposed else (rows[e], cols[e])
+        for j in range(x.shape[1]):
+            if target == source:
+                x[target, j] /= values[e]
+            else:
+                x[target, j] -= values[e] * x[source, j]
+    return x

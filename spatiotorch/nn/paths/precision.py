@@ -31,19 +31,21 @@ from spatiotorch.nn.precisions.variables import assign_shared
 
 @final
 class Strength(Constraint):
-    """Any real number: unit × sinh(raw), so that a coefficient many times its expected size is still soon reached."""
+    """Any real number: unit × sinh(pace × raw), so that a value many times its expected size is still soon reached."""
 
     unit: Tensor
+    pace: Tensor
 
     def __init__(self, count: int) -> None:
         super().__init__()
         self.register_buffer("unit", torch.ones(count, dtype=torch.float64))
+        self.register_buffer("pace", torch.ones(count, dtype=torch.float64))
 
     def forward(self, raw: Tensor) -> Tensor:
-        return self.unit * torch.sinh(raw)
+        return self.unit * torch.sinh(self.pace * raw)
 
     def inverse(self, value: Tensor) -> Tensor:
-        return torch.asinh(value / self.unit)
+        return torch.asinh(value / self.unit) / self.pace
 
 
 @final
@@ -72,6 +74,7 @@ class PathPrecision(Precision):
             )
         self.paths = Sum([] if paths is None else paths.summands())
         self.exogenous, self.mesh = exogenous, exogenous.mesh
+        self.axes = {}
         summands = self.paths.summands()
         coefficients = [coefficient for summand in summands for coefficient in summand.coefficients]
         self.names = list(dict.fromkeys(coefficient.name for coefficient in coefficients))
@@ -140,6 +143,10 @@ class PathPrecision(Precision):
         expansion = self._whole()[0]
         return expansion.structure, expansion(self._system.factors(self._weights()))
 
+    def strengths(self) -> Tensor:
+        """The number that multiplies each summand of `paths`."""
+        return -self._weights()[1:]
+
     def suggest(self, spread: dict[str, float]) -> None:
         """Start the coefficients, given the standard deviations of those variables for which they are known.
 
@@ -147,15 +154,16 @@ class PathPrecision(Precision):
         """
         if self.path is None:
             return
-        units, repeats = {}, {}
+        units, paces, repeats = {}, {}, {}
         for summand in reversed(self.paths.summands()):
             if len(summand.coefficients) == 1 and summand.constant:
                 name = summand.coefficients[0].name
-                units[name], repeats[name] = self._unit(summand, spread), _carried(summand)
+                units[name], paces[name], repeats[name] = self._unit(summand, spread), _pace(summand), _carried(summand)
         unit = self.one.new_tensor([units.get(name, 1.0) for name in self.names])
         crowd = [sum(_overlap(repeats.get(name), other) for other in repeats.values()) for name in self.names]
         chosen = self.path.value.detach()
         self.path.constraint.unit = unit
+        self.path.constraint.pace = unit.new_tensor([paces.get(name, 0.5) for name in self.names])
         with torch.no_grad():
             self.path.raw.copy_(self.path.constraint.inverse(chosen))
         self.path.suggest(unit * unit.new_tensor([min(0.5, 0.8 / count) if count else 0.05 for count in crowd]))
@@ -227,6 +235,18 @@ class PathPrecision(Precision):
                 f"I - P is singular{' at ' + at if at else ''}: a loop of simultaneous paths gives back exactly what "
                 "enters it, so the equations have no single solution."
             ) from None
+
+
+def _pace(summand: Summand) -> float:
+    """How far the optimiser may move a coefficient at once, in units.
+
+    A long step along a lag can make the dynamics explode. The standard deviation then collapses to make up for it, and
+    at zero the paths have no effect and cannot come back.
+    """
+    operators = summand.factors.values()
+    if all(isinstance(operator, Arrow) for operator in operators):
+        return 1.0
+    return 0.5 if any(isinstance(operator, Diffusion) for operator in operators) else 0.15
 
 
 def _carried(summand: Summand) -> str | None:
