@@ -132,8 +132,8 @@ def _announce(by_fold: pd.DataFrame) -> None:
     failed, noted = by_fold[~by_fold["converged"]], by_fold[by_fold["converged"] & (by_fold["note"] != "")]
     if len(failed):
         warnings.warn(
-            f"{len(failed)} of {len(by_fold)} folds failed or did not converge, and the summaries leave their rows out. "
-            f"See `by_fold`. {first_notes(failed)}",
+            f"{len(failed)} of {len(by_fold)} folds failed or did not converge, and the summaries leave their rows "
+            f"out. See `by_fold`. {first_notes(failed)}",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -13,7 +13,9 @@ from spatiotorch.nn.model import LatentModel, Slot
 from spatiotorch.nn.paths.axes import Independent
 from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.series import Series
+from spatiotorch.nn.terms.coregionalised import BasisProcess
 from spatiotorch.nn.terms.field import Field
+from spatiotorch.nn.terms.gaussian_process import GaussianProcess
 from spatiotorch.nn.terms.offset import Offset
 from spatiotorch.tables import Levels, column, has_column, numeric_column
 from spatiotorch.tables.columns import is_numeric, listing
@@ -113,7 +115,9 @@ def is_discrete(fit: Fit, name: str) -> bool:
 
 
 def _groupings(model: LatentModel) -> list[str | None]:
-    return [*factor_columns(model), *_axes(model), model.species]
+    processes = [slot.term for slot in model.slots if isinstance(slot.term, GaussianProcess | BasisProcess)]
+    categories = [name for term in processes if term.inputs.kernel == "categorical" for name in term.inputs.columns]
+    return [*factor_columns(model), *_axes(model), *categories, model.species]
 
 
 def _axes(module: torch.nn.Module) -> list[str]:
@@ -126,6 +130,10 @@ def _is_included(slot: Slot, table: pd.DataFrame, named: Collection[str | None])
     term = slot.term
     if isinstance(term, Offset) or (term.precision is not None and term.precision.mesh is not None):
         return False
+    if isinstance(term, GaussianProcess | BasisProcess):
+        # One of several inputs is, as a rule, a spatial effect.
+        asked = set(_columns(table, term.inputs.columns)) & set(_columns(table, named))
+        return len(term.inputs.names) <= 1 or bool(asked)
     axes = term.precision.columns if isinstance(term, Field) else _axes(term)
     return set(_columns(table, axes)) <= set(_columns(table, named))
 

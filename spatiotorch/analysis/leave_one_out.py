@@ -47,8 +47,8 @@ def leave_one_out(fit: Fit) -> Scores:
         values[scored] = score_rows(model, table[scored], mean[proper], covariance[proper])
     if not scored.all():
         warnings.warn(
-            f"Leave-one-out cannot score {describe_rows(table, ~scored)}, and the summaries leave them out: without such "
-            "a row, the others give its predictor no proper distribution. Use cross_validate.",
+            f"Leave-one-out cannot score {describe_rows(table, ~scored)}, and the summaries leave them out: without "
+            "such a row, the others give its predictor no proper distribution. Use cross_validate.",
             SpatiotorchWarning,
             stacklevel=2,
         )

@@ -21,6 +21,7 @@ from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.naming import Names, Value, entry_names, set_parameters
 from spatiotorch.nn.parameter import Parameter
 from spatiotorch.nn.precisions.flat import Flat
+from spatiotorch.nn.terms.gaussian_process import GaussianProcess
 from spatiotorch.nn.terms.offset import Offset
 from spatiotorch.tables import Expression, column, has_column
 from spatiotorch.tables.columns import listing, quoted
@@ -36,7 +37,7 @@ class Simulation:
     Attributes:
         response: shape (draws, rows).
         predictors: the true predictors, offsets included: shape (draws, rows, predictors).
-        latent: each term's true latent values, (draws, values). Empty for draws from the posterior.
+        latent: the true latent values (draws, values) of each term with a precision; empty for posterior draws.
         index: with a grid, the true `index` for each `draw`, `time` and `species`.
     """
 
@@ -176,11 +177,11 @@ def _together(model: LatentModel, *tables: pd.DataFrame) -> pd.DataFrame:
 
 
 def _offsets(model: LatentModel, table: pd.DataFrame) -> Tensor:
-    offsets = torch.zeros(len(table), len(model.likelihood.predictors), dtype=torch.float64)
+    offsets = torch.zeros(len(table), len(model.likelihood.predictors), dtype=torch.float64, device=model.device)
     for slot in model.slots:
         if isinstance(slot.term, Offset):
-            offsets[:, slot.predictor] += torch.tensor(slot.term.expression(table))
-    return offsets.to(model.device)
+            offsets[:, slot.predictor] += slot.term(slot.term.design(table).to(model.device), None)
+    return offsets
 
 
 def _from_prior(
@@ -192,16 +193,17 @@ def _from_prior(
     generator: torch.Generator,
 ) -> tuple[Tensor, dict[str, Tensor]]:
     # Coefficients that REML integrated out have a flat prior, and stay at their estimates.
-    random = [slot.name for slot in model.slots if not isinstance(slot.term.precision, Flat | None)]
+    sparse = [slot.name for slot in model.slots if not isinstance(slot.term.precision, Flat | None)]
+    random = sparse + [slot.name for slot in model.slots if isinstance(slot.term, GaussianProcess)]
     anew = random if terms is None else [terms] if isinstance(terms, str) else list(terms)
     for name in anew:
         if name not in random:
             raise InputError(f"'{name}' is no term with latent values to draw. Those are: {listing(random, 12)}.")
+    if fit is None and (model.reml or set(anew) != set(random)):
+        raise InputError("With no fit, there is no mode at which to hold the other latent values. Simulate from a fit.")
     model = model if model.covers(places) else model.extended(places)
     layout, latent = Layout(model), {}
-    if held := [name for name, _, _, _ in layout.blocks if name not in anew]:
-        if fit is None:
-            raise InputError(f"With no fit, there is no mode at which to hold {listing(held)}. Simulate from a fit.")
+    if fit is not None and (held := [name for name, _, _, _ in layout.blocks if name not in anew]):
         covering = fit.posterior if fit.model.covers(places) else condition(fit.model.extended(places), fit.table)
         latent = {name: covering.latent[name].expand(n, -1) for name in held}
     for name, term, precision, _ in layout.blocks:
@@ -212,7 +214,15 @@ def _from_prior(
     vectors = torch.cat([layout.summaries.new_zeros(n, 0), *(latent[name] for name, _, _, _ in layout.blocks)], dim=1)
     rows = Rows(layout, places, offset=False)
     draws = [rows.predictors(rows.inputs(layout.with_summaries(u))).reshape(rows.n, -1) for u in vectors]
-    return torch.stack(draws), latent
+    predictors = torch.stack(draws)
+    for slot in model.slots:
+        if isinstance(slot.term, GaussianProcess):
+            if fit is None or slot.name in anew:
+                part = slot.term.prior_draws(places, n, generator)
+            else:
+                part = fit.posterior.predictors(places, uncertainty="none", terms=[slot.name])[0][:, slot.predictor]
+            predictors[:, :, slot.predictor] += part
+    return predictors, latent
 
 
 def _true_index(model: LatentModel, cells: Cells, predictors: Tensor) -> pd.DataFrame:

@@ -124,10 +124,13 @@ def _predictions(shared: _Shared) -> Iterator[Output]:
 
 
 def _fields(fit: Fit) -> Iterator[Output]:
-    for term in mapped_terms(fit.model):
+    terms = mapped_terms(fit.model)
+    slugs = [_slug(term) for term in terms]
+    for number, (term, slug) in enumerate(zip(terms, slugs, strict=True), 1):
+        name = f"field_{slug}" if slugs.count(slug) == 1 else f"field_{number}_{slug}"
         for sheet in _sheets(fit, field_layers(fit.model, term)):
             caption = "The estimated field around the samples, on the scale of the link."
-            yield sheet.output(f"field_{_slug(term)}", f"Field: {term}", caption, partial(plots.field_map, fit, term))
+            yield sheet.output(name, f"Field: {term}", caption, partial(plots.field_map, fit, term))
 
 
 def _effects(shared: _Shared) -> Iterator[Output]:
@@ -136,7 +139,8 @@ def _effects(shared: _Shared) -> Iterator[Output]:
         return
     caption = (
         "The prediction along each covariate with its 95% interval. The other covariates are at their median or "
-        "commonest level, and fields, random effects and offsets are left out."
+        "commonest level, and fields, random effects and offsets are left out. A column that is a polynomial in "
+        "another, such as its square, moves with it."
     )
     yield Output("effects", "Effects of the covariates", caption, shared.effect_table, in_report=False)
     species = 1 if fit.model.species is None else len(Levels(fit.table, fit.model.species))
