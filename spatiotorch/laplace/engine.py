@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from spatiotorch.laplace.posterior import Posterior
@@ -28,6 +29,10 @@ class Engine(ABC):
     @abstractmethod
     def information(self, vector: ParameterVector) -> Tensor:
         """A cheap symmetric stand-in for the Hessian in θ at the latest evaluation, on the host."""
+
+    def independent_parts(self, vector: ParameterVector) -> np.ndarray:
+        """A label for each entry of θ, such that the objective is a sum of functions of one label's entries each."""
+        return np.zeros(len(vector), dtype=np.int64)
 
     @abstractmethod
     def posterior(self, vector: ParameterVector, root: Tensor) -> Posterior:

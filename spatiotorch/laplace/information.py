@@ -90,13 +90,13 @@ def _of_precisions(joint: Joint, mode: Mode, vector: ParameterVector) -> tuple[l
     if not entries:
         return [], centred.new_zeros(0, 0)
     with one_evaluation():
-        values = [precision.values() for precision, _, _ in blocks]
+        products = [precision.multiply(centred[place]) for precision, place, _ in blocks]
     forces = centred.new_zeros(len(centred), len(entries))
     for column, entry in enumerate(entries):
         with vector.nudged(entry, STEP), one_evaluation():
-            for (precision, place, own), before in zip(blocks, values, strict=True):
+            for (precision, place, own), before in zip(blocks, products, strict=True):
                 if entry in own:
-                    forces[place, column] = precision.pattern.matvec(precision.values() - before, centred[place]) / STEP
+                    forces[place, column] = (precision.multiply(centred[place]) - before) / STEP
     solved = -mode.covariance.solve(forces)
     with one_evaluation():
         for precision, place, own in blocks:

@@ -57,6 +57,7 @@ class Joint:
         self.observed = Observed(layout, table)
         penalties = [penalty for slot in model.slots if (penalty := slot.term.penalty()) is not None]
         self.parts: list[Part] = [self.observed, *(Penalised(layout, penalty) for penalty in penalties)]
+        self.is_separable = not penalties and self.observed.rows.is_linear and model.likelihood.separable
         self.pins = Pins(layout, self.observed, table) if isinstance(model.likelihood, Exact) else None
         self.pinned = np.zeros(0, dtype=np.int64) if self.pins is None else self.pins.positions
 

@@ -29,13 +29,16 @@ class Mode:
     covariance: Covariance
     step: Tensor
     iterations: int
+    is_quadratic: bool  # as far as could be seen, the Hessian does not depend on the latent values
 
 
 def find_mode(joint: Joint, conditions: Conditions, previous: Mode | Tensor | None, tolerance: float) -> Mode:
     """Stops when the Newton decrement gᵀ H⁻¹ g, the squared distance in standard deviations, is below `tolerance`."""
     point = _first_point(joint, conditions, previous)
     covariance = previous.covariance if isinstance(previous, Mode) else None
-    refactor, last, last_fresh = covariance is None, math.inf, math.inf
+    is_quadratic = isinstance(previous, Mode) and previous.is_quadratic
+    refactor, last, last_fresh = covariance is None or is_quadratic, math.inf, math.inf
+    stalls, last_value = 0, math.inf
     history: list[tuple[Tensor, Tensor, Tensor]] = []
     for iteration in range(1, MAX_ITERATIONS + 1):
         fresh = exact = refactor
@@ -49,20 +52,27 @@ def find_mode(joint: Joint, conditions: Conditions, previous: Mode | Tensor | No
         step = _quasi_newton_step(covariance, point.gradient, history)
         decrement = float(point.gradient @ step)
         if fresh:
-            if decrement <= tolerance or last_fresh / 4 <= decrement < ROUNDING:
+            # A badly conditioned Hessian leaves more rounding in the decrement, which shows as a lack of progress.
+            stalls = stalls + 1 if last_fresh / 4 <= decrement and point.value > last_value - 1e-4 else 0
+            if decrement <= tolerance or (stalls and decrement < ROUNDING) or (stalls > 3 and decrement < 1e-6):
                 if not exact:
                     raise NotPositiveDefiniteError("The Hessian has no Cholesky factor where the latent values settle.")
-                return Mode(point, conditions, covariance, step, iteration)
-            last_fresh = decrement
+                return Mode(point, conditions, covariance, step, iteration, is_quadratic)
+            if stalls > 8:
+                raise NumericalError("Rounding errors keep the latent values from settling.")
+            last_fresh, last_value = decrement, point.value
         elif not decrement > tolerance / 4:
             refactor = True
             continue
         moved = _line_search(joint, conditions, point, step, decrement, tries=60 if fresh else 3)
         if moved is None and fresh:
             raise NumericalError("No step improves the latent values.")
-        refactor = moved is None or decrement > SLOWEST_PROGRESS * last
-        # With the decrement falling as it has, another solve would only confirm that this step was enough.
-        refactor = refactor or (math.isfinite(last) and decrement * (decrement / last) < tolerance / 30)
+        if moved is not None and iteration == 1 and decrement > ROUNDING:
+            is_quadratic = torch.equal(moved.expansions[0].curvature, point.expansions[0].curvature)
+        refactor = moved is None or is_quadratic or decrement > SLOWEST_PROGRESS * last
+        # If the decrement falls as it has, or as Newton's does, another solve would only confirm that this will do.
+        rate = decrement / last if math.isfinite(last) else max(decrement, 1e-8)
+        refactor = refactor or decrement * rate < tolerance / 10
         last = math.inf if refactor else decrement
         if moved is not None:
             change, turn = moved.u - point.u, moved.gradient - point.gradient
@@ -85,7 +95,7 @@ def _predicted(joint: Joint, conditions: Conditions, previous: Mode) -> Tensor:
     """The last mode, moved to make up for a large change in c(θ) before the likelihood can exponentiate it."""
     u = previous.point.u - previous.step
     change = conditions.constants[0] - previous.conditions.constants[0]
-    if joint.pins is not None or not change.abs().max() > 0.1:
+    if previous.is_quadratic or joint.pins is not None or not change.abs().max() > 0.1:
         return u
     pull = (previous.point.expansions[0].curvature * change[:, None, :]).sum(2)
     return u - previous.covariance.solve(joint.observed.rows.scatter(pull))

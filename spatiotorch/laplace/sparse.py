@@ -5,6 +5,7 @@ s = ½ ⟨Σ, H(u, θ)⟩ and z = Σ ∂s/∂u. The gradient of nll is then that
 selected inverse, one solve and one backward pass, and nothing is differentiated through the factorization.
 """
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -53,6 +54,21 @@ class SparseEngine(Engine):
     def information(self, vector: ParameterVector) -> Tensor:
         assert self.state is not None
         return sparse_information(self.joint, self.state, vector)
+
+    def independent_parts(self, vector: ParameterVector) -> np.ndarray:
+        """The predictors of a separable likelihood, unless they share a parameter."""
+        observed, whole = self.joint.observed, super().independent_parts(vector)
+        if self.state is None or not self.joint.is_separable or observed.rows.k == 1:
+            return whole
+        with torch.enable_grad():
+            inputs = self.joint.inputs(self.state.point.u, self.state.conditions)[0]
+            slopes = observed.expand(inputs).gradient.square().sum(0)
+            # The likelihood's parameters may meet in its normaliser or a prior, so they go together.
+            reached = {i for i, slope in enumerate(slopes) if vector.gradient(slope, retain_graph=True).any()}
+        predictors = [{slot.predictor for slot in named.owners} for named, _, _ in vector.entries]
+        for entry in vector.entries_of(observed.likelihood):
+            predictors[entry] |= reached
+        return np.array([own.pop() for own in predictors]) if all(len(own) == 1 for own in predictors) else whole
 
     def posterior(self, vector: ParameterVector, root: Tensor) -> SparsePosterior:
         return SparsePosterior(self.joint, self._table, self._guess if self.state is None else self.state, vector, root)

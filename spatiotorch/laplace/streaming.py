@@ -30,7 +30,7 @@ class Stream:
             raise InputError(f"{table.attrs.get('source', 'The table')} has no rows to predict.")
         self._layout, self._table, self._offset, self._terms = joint.layout, table, offset, terms
         observed = joint.observed
-        self._separable = len(joint.parts) == 1 and observed.rows.is_linear and observed.likelihood.separable
+        self._separable = joint.is_separable
         # Bytes a row, judged by the observations: its products of design entries, and a number for each parameter.
         products = count_products(observed.rows.matrices, input_pairs(observed.rows.k, self._separable))
         parameters = sum(tensor.numel() for tensor in joint.layout.model.parameters())

@@ -28,12 +28,14 @@ class Context:
     Attributes:
         grid, area: the prediction grid and its expression for the cells' areas, for a model that involves an index.
         fit_options: arguments for any preliminary fit.
+        factorizations: those of preliminary fits, which the recipe adds here so that the run counts them.
     """
 
     files: Files = field(default_factory=Files)
     grid: pd.DataFrame | None = None
     area: str = "1"
     fit_options: dict[str, Any] = field(default_factory=dict)
+    factorizations: int = 0
 
 
 class Recipe(Settings, ABC):

@@ -33,9 +33,12 @@ from spatiotorch.nn.precisions.kronecker import Kronecker
 from spatiotorch.nn.precisions.matern import Matern
 from spatiotorch.nn.precisions.series import AR1, RandomWalk
 from spatiotorch.nn.terms.base import Design, Penalty, Read, Start, Summaries, Term
+from spatiotorch.nn.terms.coregionalised import BasisProcess, CoregionalisedField
+from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.nn.terms.field import Field
 from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.nn.terms.formula import formula_terms
+from spatiotorch.nn.terms.gaussian_process import GaussianProcess
 from spatiotorch.nn.terms.offset import Offset
 
 __all__ = [
@@ -43,19 +46,23 @@ __all__ = [
     "IID",
     "Anisotropy",
     "Barrier",
+    "BasisProcess",
     "Beta",
     "Binomial",
     "ByGroup",
+    "CoregionalisedField",
     "DeltaGamma",
     "DeltaLognormal",
     "Derived",
     "Design",
+    "Dynamics",
     "EncounterLognormal",
     "Exact",
     "Field",
     "Fixed",
     "Gamma",
     "Gaussian",
+    "GaussianProcess",
     "KnownPrecision",
     "Kronecker",
     "LatentModel",

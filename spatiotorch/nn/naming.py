@@ -6,8 +6,9 @@ A parameter is "term.attribute", such as "spatial.sd", and an entry of it is "te
 
 import difflib
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -69,6 +70,20 @@ class Names:
             if uses[named.name] > 1:
                 named.name = f"{named.owners[0].name}.{named.path}" if named.owners else named.prefix + named.path
 
+    def setter(self, name: str) -> Callable[[Any, bool], None]:
+        """A function that starts or, if its second argument is True, fixes a parameter or a derived value."""
+        derived = [
+            setter
+            for named in self.modules
+            if isinstance(named.item, Module)
+            for key, setter in named.item.setters().items()
+            if f".{named.prefix}{key}".endswith(f".{name}")
+        ]
+        if len(derived) == 1:
+            return derived[0]
+        parameter, entry = self.find(name)
+        return lambda value, fix: (parameter.fix if fix else parameter.start)(value, entry)
+
     def find(self, name: str) -> tuple[Parameter, int | None]:
         """The parameter of that name and, if the name is one entry's, its position. A unique ending will do."""
         options: list[tuple[str, set[str], Parameter, int | None]] = []
@@ -103,11 +118,11 @@ def set_parameters(
 ) -> None:
     """Start or fix parameters, or give them priors, by name and on the natural scale."""
     names = Names(model)
-    for values, assign in ((start, Parameter.start), (fixed, Parameter.fix)):
+    for values, fix in ((start, False), (fixed, True)):
         for name, value in (values or {}).items():
-            parameter, entry = names.find(name)
+            setter = names.setter(name)
             try:
-                assign(parameter, value, entry)
+                setter(value, fix)
             except InputError as error:
                 raise InputError(f"Cannot set '{name}'. {error}") from None
     for name, prior in (priors or {}).items():

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,6 +40,10 @@ class Module(torch.nn.Module):
     def log_prior(self) -> Tensor | None:
         """A log prior, with its Jacobian, over several of this module's parameters at once."""
         return None
+
+    def setters(self) -> dict[str, Callable[[Any, bool], None]]:
+        """Derived values that can be started or fixed by name. Each function takes the value and whether to fix it."""
+        return {}
 
     def concerns(self) -> list[str]:
         """What is wrong with the current estimates, in plain words and with the remedy. Any entry fails the fit."""

@@ -4,6 +4,7 @@ Differences are taken along directions that the information matrix makes uncorre
 The result is good to about four digits however badly the parameters are scaled.
 """
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from spatiotorch.training.surface import Surface, Visit
 
 STEP = 1e-4
 # The mode after one Newton step from the optimum's is off by about STEP², which is the error of the difference itself.
-INNER_TOLERANCE = 1e-15
+INNER_TOLERANCE = 1e-14
 FLAT = 1e-4  # a curvature this small a share of the information's cannot be told from zero
 UNKNOWN = 30.0  # a standard error on the raw scale, such as the log scale, that leaves nothing known
 
@@ -62,8 +63,12 @@ def measure_curvature(surface: Surface, at: Visit, information: np.ndarray, free
     directions[free] = inverse_root(guide[np.ix_(free, free)])
     columns = np.zeros((directions.shape[1], directions.shape[1]))
     try:
-        for k, direction in enumerate(directions.T):
-            columns[k] = _difference(surface, at, direction) @ directions
+        # Parts of the objective with no parameter in common are differenced at the same time.
+        part = surface.laplace.engine.independent_parts(surface.vector)[free]
+        turn = np.array([np.count_nonzero(part[:k] == part[k]) for k in range(len(part))])
+        for chosen in (turn == number for number in np.unique(turn)):
+            change = _difference(surface, at, directions[:, chosen].sum(axis=1)) @ directions
+            columns[chosen] = np.where(part[chosen, None] == part, change, 0)
     finally:
         surface.return_to(at)
     noise = float(np.abs(columns - columns.T).max(initial=0))
@@ -77,7 +82,8 @@ def measure_curvature(surface: Surface, at: Visit, information: np.ndarray, free
 
 
 def _difference(surface: Surface, at: Visit, direction: np.ndarray) -> np.ndarray:
-    try:
-        return (surface.visit(at.theta + STEP * direction, at, INNER_TOLERANCE).gradient - at.gradient) / STEP
-    except NumericalError:
-        return (at.gradient - surface.visit(at.theta - STEP * direction, at, INNER_TOLERANCE).gradient) / STEP
+    for step in (STEP, -STEP):
+        with contextlib.suppress(NumericalError):
+            return (surface.visit(at.theta + step * direction, at, INNER_TOLERANCE).gradient - at.gradient) / step
+    # With no value on either side the direction counts as flat, which fails the fit and names its parameters.
+    return np.zeros_like(direction)

@@ -1,6 +1,8 @@
 """From a model and a table to a checked fit."""
 
 import copy
+import functools
+import gc
 import time
 import warnings
 from collections.abc import Mapping, Sequence
@@ -23,6 +25,7 @@ from spatiotorch.training.degenerate import Degenerate, announce, find_degenerat
 from spatiotorch.training.infinite import coefficient_check
 from spatiotorch.training.optimizer import InformationNewton
 from spatiotorch.training.result import Fit, Record
+from spatiotorch.training.starts import choose_starts
 
 MAX_STEPS = 500
 
@@ -72,6 +75,8 @@ def fit(
     model = (model if model.covers(table) else model.extended(table)).to(resolve_device(device))
 
     laplace = Laplace(model, table)
+    if max_steps > 0:
+        choose_starts(laplace)
     optimizer = InformationNewton(laplace, standard_errors=standard_errors)
     on_images = run_trainer(
         laplace, optimizer, max_steps=max_steps, log_dir=log_dir, progress=progress, callbacks=callbacks
@@ -86,11 +91,14 @@ def fit(
     return result
 
 
+@functools.cache
 def load_trainer() -> Any:
     """Import Lightning and load the compiled loops, which takes seconds and is needed only to fit."""
     from spatiotorch.training.trainer import run_trainer
 
     linalg.warm_up()
+    # The imports leave a full collection due, which would otherwise fall in the middle of the first fit.
+    gc.collect()
     return run_trainer
 
 

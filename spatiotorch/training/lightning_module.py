@@ -70,7 +70,9 @@ class LightningLaplace(lightning.LightningModule):
             "work/step_seconds": now - self._step_began,
             "work/total_seconds": now - self._began,
         }
-        self.log("objective", objective, prog_bar=True, logger=False, batch_size=1)
+        # For callbacks and the progress bar; `self.log` would cost more than a small model's whole step.
+        self.trainer.callback_metrics["objective"] = torch.tensor(objective, dtype=torch.float64)
+        self.trainer.progress_bar_metrics["objective"] = objective
         if self.loggers:
             metrics = self.metrics | self._natural_parameters()
             for logger in self.loggers:

@@ -1,5 +1,6 @@
 """A quasi-Newton optimiser that starts from the information matrix and ends by measuring the Hessian."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -60,8 +61,9 @@ class InformationNewton(torch.optim.Optimizer):
                 self._visit(self.at.theta)  # A trainer insists that every step runs its closure.
             elif self.steps > 0:
                 self._advance()
-            while not self.finished and self._plan() < self._tolerance:
-                self._conclude()
+            while not self.finished and self._plan():
+                if not self._refine():
+                    self._conclude()
         finally:
             self.surface.return_to(self.at)
         self.steps += 1
@@ -72,6 +74,7 @@ class InformationNewton(torch.optim.Optimizer):
         self._closure = None
         if not self.finished:
             self._measurements = MAX_MEASUREMENTS
+            self._refine()
             self._conclude()
             self.surface.return_to(self.at)
 
@@ -84,22 +87,33 @@ class InformationNewton(torch.optim.Optimizer):
         except NumericalError as error:
             raise NumericalError(f"The model cannot be evaluated at its starting values. {error}") from error
 
-    def _plan(self) -> float:
-        """Choose the next step, and return its Newton decrement."""
+    def _plan(self) -> bool:
+        """Choose the next step, and say whether it is too small to take."""
         matrix, free = self._matrix(), ~self.at_bound
         step, limits = np.zeros_like(self.at.theta), self.surface.step_limits[free]
         step[free], self.decrement = limited_step(matrix[np.ix_(free, free)], self.at.gradient[free], limits)
         self._next = step, matrix
-        return self.decrement
+        # The curvature of a barely known parameter can change much within a small share of its standard error.
+        settled = not self.standard_errors or (np.abs(step[free]) / limits).max(initial=0) < 3e-4
+        return self.decrement < (self._tolerance if settled else min(self._tolerance, 1e-9))
 
     def _advance(self) -> None:
         if self._move(*self._next):
             return
-        if self.at.tolerance > FINEST or self._pairs:
-            self.at = self._visit(self.at.theta)
+        if self._refine() or self._pairs:
             self._information, self._pairs = None, []
         else:
             self._conclude()
+
+    def _refine(self) -> bool:
+        """Find the mode at the best point as exactly as can be, unless that has been done."""
+        if self.at.tolerance <= FINEST:
+            return False
+        try:
+            self.at = self._visit(self.at.theta)
+        except NumericalError:
+            self.at = replace(self.at, tolerance=FINEST)
+        return True
 
     def _matrix(self) -> np.ndarray:
         if self._measured is not None:
@@ -149,19 +163,17 @@ class InformationNewton(torch.optim.Optimizer):
 
     def _conclude(self) -> None:
         """At what seems the optimum: test the bounds, measure the Hessian, and finish or go on."""
-        last = self._measurements >= MAX_MEASUREMENTS - 1
-        if not last and self._release():
+        if self._measurements < MAX_MEASUREMENTS and self._release():
             return
+        self._measurements += 1
+        last = self._measurements >= MAX_MEASUREMENTS
         if not self.standard_errors:
             self.finished = True
             return
-        if self.at.tolerance > FINEST:
-            self.at = self._visit(self.at.theta)
         information = self.surface.information(self.at)
         self.without_effect = self.surface.without_effect(self.at_bound, information)
         free = ~(self.at_bound | self.without_effect)
         self.curvature = curvature = measure_curvature(self.surface, self.at, information, free)
-        self._measurements += 1
         self.decrement = self._measured_decrement(curvature)
         # A curved ridge looks like a shallow bowl unless the gradient has all but vanished.
         doubtful = curvature.values.min(initial=1) < 1e-2 and self.decrement > 1e-9 and not curvature.flat.any()
@@ -196,11 +208,12 @@ class InformationNewton(torch.optim.Optimizer):
             return False
         try:
             probe = self._visit(self.at.theta + OFF_BOUND * self.at_bound)
+            falling = self.at_bound & (probe.gradient < -1e-7)
+            if falling.any():
+                self.at = self._visit(self.at.theta + 4 * OFF_BOUND * falling)
         except NumericalError:
             return False
-        falling = self.at_bound & (probe.gradient < -1e-7)
         if falling.any():
-            self.at = self._visit(self.at.theta + 4 * OFF_BOUND * falling)
             self.at_bound &= ~falling
             self._releases += falling
             self._information, self._measured, self._pairs = None, None, []

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import signal
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,7 @@ from typing import Any
 import lightning
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
@@ -47,6 +49,9 @@ def run_trainer(
         )
         try:
             trainer.fit(LightningLaplace(laplace, lambda _: optimizer), range(max_steps + 1))
+        except SIGTERMException:
+            # Lightning's exit code would be 0, as if a job that a scheduler stopped had succeeded.
+            raise SIGTERMException(128 + signal.SIGTERM) from None
         except SystemExit:
             # Lightning turns Ctrl-C into an exit, which would end a user's script or notebook.
             if clock.interrupted:

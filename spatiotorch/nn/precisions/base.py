@@ -68,6 +68,10 @@ class Precision(Module, ABC):
         """log det Q, differentiable."""
         return linalg.logdet(self._sparse_solver(), self.values())
 
+    def multiply(self, x: Tensor) -> Tensor:
+        """Q x for x of shape (size,) or (size, m)."""
+        return self.pattern.matvec(self.values(), x)
+
     def solve(self, b: Tensor) -> Tensor:
         """Q⁻¹ b for b of shape (size, m). Not differentiable."""
         return self._sparse_solver().factor(self.values().detach()).solve(b)

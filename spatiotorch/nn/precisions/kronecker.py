@@ -55,6 +55,9 @@ class Kronecker(Precision):
     def logdet(self) -> Tensor:
         return self.inner.size * self.outer.logdet() + self.outer.size * self.inner.logdet()
 
+    def multiply(self, x: Tensor) -> Tensor:
+        return self._along_both(self.outer.multiply, self.inner.multiply, x)
+
     def solve(self, b: Tensor) -> Tensor:
         return self._along_both(self.outer.solve, self.inner.solve, b)
 

@@ -159,10 +159,12 @@ class MeshPrecision(Precision, ABC):
 
     def _factor_and_noise_variance(self, like: Tensor) -> tuple[linalg.Factor, Tensor]:
         """K's factor, and the variance of the white noise K u, shaped to multiply the rows of `like`."""
-        coefficients = self._coefficients()
-        variance = 4 * math.pi * coefficients[0] * self.noise_mass
-        factor = self._operator_solver.factor(self.operator_basis @ coefficients)
-        return factor, variance.reshape(-1, *[1] * (like.ndim - 1))
+        variance = 4 * math.pi * self._coefficients()[0] * self.noise_mass
+        return self._operator_factor(), variance.reshape(-1, *[1] * (like.ndim - 1))
+
+    @once_per_evaluation
+    def _operator_factor(self) -> linalg.Factor:
+        return self._operator_solver.factor(self.operator_basis @ self._coefficients())
 
     def _eigenvalues(self) -> Tensor:
         """The λ of G v = λ C v, for which det K = det C · Π (κ² + λ)."""

@@ -45,6 +45,9 @@ class Scaled(Precision):
     def logdet(self) -> Tensor:
         return self.base.logdet() - 2 * self.size * torch.log(self.sd.value)
 
+    def multiply(self, x: Tensor) -> Tensor:
+        return self.base.multiply(x) / self.sd.value**2
+
     def solve(self, b: Tensor) -> Tensor:
         return self.base.solve(b) * self.sd.value.detach() ** 2
 
