@@ -12,8 +12,8 @@ import pandas as pd
 from spatiotorch import __version__, plots
 from spatiotorch.cli.naming import file_name, flat
 from spatiotorch.errors import InputError, SpatiotorchError
-from spatiotorch.io.config import Config, file_checksum
-from spatiotorch.io.run_folder import FIGURES, REPORT, RunFolder
+from spatiotorch.io.config import Config
+from spatiotorch.io.run_folder import FIGURES, REPORT, RunFolder, file_checksum
 from spatiotorch.parallel.task import describe
 from spatiotorch.plots.report import Exhibit, render_report
 from spatiotorch.tables import write_csv
@@ -36,8 +36,9 @@ def derive(fit: Fit, config: Config, folder: RunFolder, figures: bool, noted: li
     """Gives the summary. `noted` is the growing list of warnings."""
     earlier = folder.read_summary().get("warnings", [])
     noted[:] = dict.fromkeys([*map(str, earlier), *noted])
-    folder.remove_derived()
-    writer = _Writer(folder, _summary(fit, config) | {"warnings": noted}, set(config.checksums().values()) - {""})
+    inputs = set(config.checksums().values()) - {""}
+    folder.remove_derived(inputs)
+    writer = _Writer(folder, _summary(fit, config) | {"warnings": noted}, inputs)
     writer.add("parameters", "Parameters", _PARAMETERS, lambda: fit.parameters)
     if config.grid is not None:
         seconds = _add_index(writer, "index", "Abundance index", _INDEX, partial(config.index, fit), figures)

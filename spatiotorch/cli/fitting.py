@@ -107,7 +107,7 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
     if obstacle is not None and not options.overwrite:
         raise InputError(f"{obstacle} Pass --overwrite to replace it.")
 
-    old_events = folder.event_files()
+    old_events = folder.event_files() if folder.has_fit or folder.checkpoint.exists() else []
     log_dir = folder.events if earlier is None else folder.events / f"resumed_{len(old_events)}"
     checkpoints = Checkpointing(folder.checkpoint, config, earlier)
     try:
@@ -125,7 +125,7 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
         if error.filename is not None and not Path(error.filename).absolute().is_relative_to(folder.path.absolute()):
             raise
         raise write_error(log_dir, error) from error
-    folder.remove_derived()
+    folder.remove_derived(config.checksums().values())
     fit.save(folder.model, overwrite=True)
     stopped_short = any(check.name == "gradient" and check.status == "failed" for check in fit.checks)
     folder.remove([*([] if stopped_short else [folder.checkpoint]), *(old_events if earlier is None else [])])

@@ -21,12 +21,10 @@ def print_table(table: "pd.DataFrame") -> None:
 
 def print_outcome(summary: dict[str, Any], out: Path) -> None:
     """The rows that were left out, the outputs that failed, and where the rest are."""
-    for section, rows in summary["rows"].items():
-        if rows["used"] < rows["read"]:
-            remark(
-                f"Of {rows['read']:,} rows of `{section}`, {rows['dropped_missing']:,} were dropped for missing "
-                f"values and {rows['dropped_by_query']:,} by the query."
-            )
+    from spatiotorch.plots.report import dropped_rows
+
+    for sentence in dropped_rows(summary):
+        remark(sentence)
     for output in summary["outputs"]:
         if output["error"]:
             remark(f"Not made: {output['title']}. {output['error']}")

@@ -15,17 +15,18 @@ from safetensors import SafetensorError
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.io.config import Config
-from spatiotorch.laplace.vector import ParameterVector
 from spatiotorch.training.saving_files import write_whole
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`about` has the "config" and the files' "checksums", and the "estimated" names of the raw vector θ."""
+    """`about` has the "config" and its files' "checksums". `arrays` has the model's "state.*" and "latent.*" values."""
 
     about: dict[str, Any]
-    theta: np.ndarray
-    latent: dict[str, np.ndarray]
+    arrays: dict[str, np.ndarray]
+
+    def part(self, prefix: str) -> dict[str, torch.Tensor]:
+        return {k.removeprefix(prefix): torch.tensor(v) for k, v in self.arrays.items() if k.startswith(prefix)}
 
 
 def read_checkpoint(path: Path) -> Checkpoint | None:
@@ -36,8 +37,7 @@ def read_checkpoint(path: Path) -> Checkpoint | None:
         arrays = safetensors.numpy.load(path.read_bytes())
         if arrays.pop("sha256").tobytes() != _checksum(arrays):
             raise ValueError("wrong checksum")
-        about, theta = json.loads(arrays.pop("about").tobytes()), arrays.pop("theta")
-        return Checkpoint(about, theta, {name.removeprefix("latent."): values for name, values in arrays.items()})
+        return Checkpoint(json.loads(arrays.pop("about").tobytes()), arrays)
     except (OSError, SafetensorError, KeyError, ValueError):
         warnings.warn(f"{path} is damaged, so the fit starts from the beginning.", SpatiotorchWarning, stacklevel=2)
         return None
@@ -53,24 +53,26 @@ class Checkpointing(lightning.Callback):
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         model = module.laplace.model
-        self._vector = ParameterVector(model)
-        sizes = {slot.name: slot.term.precision.size for slot in model.slots if slot.term.precision is not None}
         about: dict[str, Any] = {"config": self._config.content, "checksums": self._config.checksums()}
-        about |= {"estimated": self._vector.names, "sizes": sizes}
+        about["shapes"] = {name: list(values.shape) for name, values in model.state_dict().items()}
+        about["sizes"] = {s.name: s.term.precision.size for s in model.slots if s.term.precision is not None}
         self._about = np.frombuffer(json.dumps(about).encode(), dtype=np.uint8)
         if (earlier := self._earlier) is None:
             return
-        if any(earlier.about.get(key) != about[key] for key in ("estimated", "sizes")):
+        if any(earlier.about.get(key) != about[key] for key in ("shapes", "sizes")):
             message = f"{self._path} is of another version's model, so the fit starts from the beginning."
             warnings.warn(message, SpatiotorchWarning, stacklevel=2)
             return
-        self._vector.set(torch.tensor(earlier.theta))
-        module.laplace.engine.resume({name: torch.tensor(values) for name, values in earlier.latent.items()})
+        model.load_state_dict(earlier.part("state."))
+        module.laplace.engine.resume(earlier.part("latent."))
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *args: Any) -> None:
-        latent = {f"latent.{name}": values for name, values in module.laplace.engine.latent().items()}
-        tensors = latent | {"theta": self._vector.get()}
-        arrays = {name: values.detach().cpu().contiguous().numpy() for name, values in tensors.items()}
+        parts = {"state": module.laplace.model.state_dict(), "latent": module.laplace.engine.latent()}
+        arrays = {
+            f"{part}.{name}": values.detach().cpu().contiguous().numpy()
+            for part, tensors in parts.items()
+            for name, values in tensors.items()
+        }
         arrays["about"] = self._about
         arrays["sha256"] = np.frombuffer(_checksum(arrays), dtype=np.uint8)
         try:

@@ -1,7 +1,6 @@
 """A config: which table to read, which model to build, how to fit it and where to predict."""
 
 import copy
-import hashlib
 import os
 import time
 from collections.abc import Mapping
@@ -13,6 +12,7 @@ import pandas as pd
 from spatiotorch.analysis.index import abundance_index
 from spatiotorch.errors import InputError
 from spatiotorch.io.grid_check import check_grid
+from spatiotorch.io.run_folder import file_checksum
 from spatiotorch.io.settings import ConfigSettings, FitSettings, GridSettings, TableSettings
 from spatiotorch.io.user_module import UserModule
 from spatiotorch.io.validation import nearest, validated, where
@@ -27,6 +27,7 @@ from spatiotorch.training.result import Fit
 from spatiotorch.training.saving import Origin
 
 TYPES = ["distribution", "graphical", "community", "joint_gp", "module"]
+_FOR_BUILDING = ("device", "progress", "fixed", "priors")
 _SECTIONS = {"data": TableSettings, "grid": GridSettings, "fit": FitSettings}
 
 
@@ -99,8 +100,9 @@ class Config:
         if saved is not None:
             self.table, self.grid, self.rows = saved.table, saved.grid, saved.rows
             return
-        self.grid, self.rows = None, {}
-        self.table, self.rows["data"] = self.settings.data.read(files)
+        table, rows = self.settings.data.read(files)
+        self.table, self.grid = self.recipe.select(table, files), None
+        self.rows = {"data": rows | {"dropped_by_model": len(table) - len(self.table), "used": len(self.table)}}
         if grid is not None:
             self.grid, self.rows["grid"] = grid.read(files)
         self.checksums()
@@ -119,7 +121,7 @@ class Config:
         options = self.settings.fit.options() | options
         began = time.perf_counter()
         table = self.recipe.prepare(self.table)
-        model = self.build(table, **{key: options[key] for key in ("device", "progress") if key in options})
+        model = self.build(table, **{key: options[key] for key in _FOR_BUILDING if key in options})
         if not model.is_set_up:
             model.setup(table, reml=bool(options["reml"]))
         building = time.perf_counter() - began
@@ -155,17 +157,6 @@ class Config:
         return changed or [
             path for path, before in checksums.items() if file_checksum(self.files.resolve(path)) != before
         ]
-
-
-def file_checksum(path: Path) -> str:
-    """Empty if the file cannot be read."""
-    try:
-        if not path.is_file():
-            return ""
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return ""
 
 
 def _differences(now: Any, before: Any, key: str) -> list[str]:

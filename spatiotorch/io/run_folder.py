@@ -1,9 +1,10 @@
 """The folder of a run: who may write to it, what it holds, and what may be removed from it."""
 
 import contextlib
+import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, final
 
@@ -16,6 +17,17 @@ from spatiotorch.training.saving_files import PARTIAL, write_error, write_whole
 MODEL, CHECKPOINT, SUMMARY, REPORT = "model", "checkpoint.safetensors", "summary.json", "report.html"
 FIGURES, EVENTS, LOCK = "figures", "tensorboard", ".lock"
 _CORE = ["parameters.csv", "index.csv", "index_by_region.csv", REPORT]
+
+
+def file_checksum(path: Path) -> str:
+    """Empty if the file cannot be read."""
+    try:
+        if not path.is_file():
+            return ""
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return ""
 
 
 @final
@@ -86,13 +98,14 @@ class RunFolder:
             return False
         return all((self.path / name).is_file() for name in [*self._listed(), *([REPORT] if figures else [])])
 
-    def remove_derived(self) -> None:
-        """Only files that a run wrote, which its summary lists before they are written. A user's own stay."""
+    def remove_derived(self, inputs: Collection[str]) -> None:
+        """Remove what the summary lists, which it does before a file is written. `inputs` are checksums to spare."""
         folders = self.path, self.path / FIGURES
         partial = [path for folder in folders for path in folder.glob(PARTIAL)]
         # Without a summary to go by, at least no earlier fit's numbers may stay beside a new one.
         names = self._listed() if self.read_summary() or not self.has_fit else _CORE
-        self.remove([*partial, *(self.path / name for name in [*names, SUMMARY])])
+        derived = [self.path / name for name in names if file_checksum(self.path / name) not in inputs]
+        self.remove([*partial, *derived, self.path / SUMMARY])
 
     def remove(self, paths: list[Path]) -> None:
         for path in paths:

@@ -14,6 +14,11 @@ import yaml
 MOST_ROWS = 400
 OPEN_ROWS = 40  # a longer table is folded away
 
+_DROPPED = {
+    "dropped_missing": "for missing values",
+    "dropped_by_query": "by the query",
+    "dropped_by_model": "by the model's settings",
+}
 _LABELS = ("time", "quantile", "fold", "line in file", "row in file")
 
 
@@ -37,10 +42,20 @@ def render_report(summary: Mapping[str, Any], exhibits: Sequence[Exhibit], confi
     return environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8")).render(
         summary=summary,
         sections={title: sorted(parts, key=lambda part: "image" not in part) for title, parts in sections.items()},
+        dropped=dropped_rows(summary),
         unshown=[exhibit for exhibit in exhibits if exhibit.content is None],
         failures=[output for output in summary["outputs"] if output["error"]],
         config=yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True, width=110),
     )
+
+
+def dropped_rows(summary: Mapping[str, Any]) -> list[str]:
+    """A sentence for each table of which not every row was used."""
+    sentences = []
+    for section, rows in summary["rows"].items():
+        if parts := [f"{rows[key]:,} {reason}" for key, reason in _DROPPED.items() if rows.get(key)]:
+            sentences.append(f"Of the {rows['read']:,} rows of the {section}, these were dropped: {', '.join(parts)}.")
+    return sentences
 
 
 def as_text(table: pd.DataFrame) -> pd.DataFrame:
@@ -68,7 +83,9 @@ def _cell(value: Any) -> str:
 def _part(exhibit: Exhibit) -> dict[str, Any]:
     part: dict[str, Any] = {"caption": exhibit.caption, "file": exhibit.file}
     if not isinstance(table := exhibit.content, pd.DataFrame):
-        return part | {"image": base64.b64encode(table or b"").decode()}
+        image = table or b""
+        # Shown smaller than it was drawn, so that its text is the size of the page's. A PNG's width is in bytes 16-19.
+        return part | {"image": base64.b64encode(image).decode(), "width": int.from_bytes(image[16:20]) * 3 // 4}
     text = as_text(table.head(MOST_ROWS))
     kept = (text != "").any().to_numpy() | text.empty
     return part | {

@@ -118,9 +118,11 @@ class Fit:
     def latent(self, term: str, *, se: bool = True) -> pd.DataFrame:
         """A term's own values, such as a field at the mesh vertices or the random intercepts, with `estimate`, `se`."""
         precision = self.model[term].precision
-        if precision is None:
+        if term not in self.posterior.latent:
             raise InputError(f"'{term}' has no latent values. These terms have: {', '.join(self.posterior.latent)}.")
-        table = precision.entries().assign(estimate=self.posterior.latent[term].cpu().numpy())
+        # An exact Gaussian process has no precision: its latent values are those at the observed rows.
+        entries = pd.DataFrame(index=self.table.index) if precision is None else precision.entries()
+        table = entries.assign(estimate=self.posterior.latent[term].cpu().numpy())
         if se:
             self.require_standard_errors()
             table["se"] = self.posterior.latent_se(term).cpu().numpy()

@@ -1,0 +1,19 @@
+# Species whose densities affect one another from each time to the next.
+model:
+  type: community
+  response: count                     # a long table, with a row for each species in each sample
+  species: species
+  # For a wide table, give `responses` in place of those two.
+  # responses: [cod, pollock, flounder]
+  family: poisson                     # one for all, or by species: {cod: tweedie, pollock: nbinom2}
+  # offset: log(area_swept)
+  coordinates: [x, y]
+  # crs: EPSG:32609                   # if the coordinates are longitude and latitude: the projection to use
+  time: year
+  # extra_times: [2030]               # times to forecast
+  mesh: {knots: 50}                   # or {cutoff: 10}, the least distance between vertices
+  # anisotropy: true                  # let the range depend on direction
+  interactions:
+    rank: 1                           # from 0 to the number of species
+    form: real                        # real, complex, cholesky or diagonal
+  process_covariance: full            # full, diagonal, scalar or {factors: 2}

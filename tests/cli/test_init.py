@@ -1,0 +1,41 @@
+import re
+
+import pytest
+
+import spatiotorch as st
+from spatiotorch.cli.main import ModelType
+from spatiotorch.io.config import TYPES, checked_settings
+from spatiotorch.io.yaml_text import parse_yaml
+from tests.projects import command
+from tests.surveys import small_survey
+
+
+def problems(text):
+    try:
+        checked_settings(parse_yaml(text, "init"), "init")
+    except st.InputError as error:
+        return str(error).splitlines()
+    return []
+
+
+@pytest.mark.parametrize("kind", TYPES)
+def test_the_config_is_valid_and_so_is_each_key_that_it_suggests(kind):
+    text = command("init", kind).out
+    assert problems(text) == []
+    text = re.sub(r"(?m)^# (grid:|  )", r"\1", text)
+    optional = list(re.finditer(r"(?m)^ +(# )[a-z_]+:", text))
+    assert len(optional) > 10
+    for match in optional:
+        # A key that stands in place of another is refused beside it, by the section as a whole.
+        found = problems(text[: match.start(1)] + text[match.end(1) :])
+        assert [problem for problem in found if "in `model`:" not in problem] == []
+
+
+def test_the_written_config_fits_a_table_with_its_columns(tmp_path):
+    path = tmp_path / "config.yaml"
+    assert command("init", "--out", path).code == 0
+    assert command("init", "graphical", "--out", path).code == 2
+    hauls = small_survey().eval("x = 15 * x\ny = 15 * y\ndepth = 100 + 20 * depth\ndensity = catch")
+    hauls.to_csv(tmp_path / "samples.csv", index=False)
+    assert st.read_config(path).fit(progress=False).converged
+    assert list(ModelType) == TYPES
