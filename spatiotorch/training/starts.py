@@ -49,6 +49,8 @@ def choose_starts(laplace: Laplace) -> None:
 def _descend(laplace: Laplace, steps: int, to_beat: float) -> float:
     """Take up to so many steps, while they may lead below `to_beat`, and give the objective."""
     optimizer = InformationNewton(laplace, standard_errors=False)
+    if steps == 0:
+        return optimizer.surface.visit(optimizer.surface.vector.get().numpy(), None, 1e-3).value
     optimizer.step()
     for step in range(steps):
         hopeless = step > 1 and optimizer.at.value - 2 * optimizer.decrement - 1 > to_beat

@@ -1,0 +1,190 @@
+"""Community dynamics at one site as a path model. Its values are the productivity a and then x[1], ..., x[T]:
+
+    x[t] = a + (I + B) x[t - 1] + e[t],    a ~ N(0, diag(productivity_sd²)),    e[t] ~ N(0, Σ).
+
+So P = previous ⊗ (I + B) + productivity ⊗ I, along an axis of T + 1 stages and an axis of species.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import final
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import InputError, NumericalError
+from spatiotorch.linalg import Pattern
+from spatiotorch.nn.constraints import Scale
+from spatiotorch.nn.interactions.base import Interactions
+from spatiotorch.nn.interactions.covariance import ProcessCovariance
+from spatiotorch.nn.parameter import Parameter
+from spatiotorch.nn.paths.assembly import Sandwich
+from spatiotorch.nn.paths.axes import Independent, Steps
+from spatiotorch.nn.paths.operators import Elementary, Operator
+from spatiotorch.nn.paths.separable import SumOfProducts
+from spatiotorch.nn.precisions.base import Precision, once_per_evaluation
+from spatiotorch.nn.precisions.indicators import row_kronecker
+from spatiotorch.tables import Levels
+
+# The authors' lower bound, in effect. Along an unregulated axis productivity adds up year on year, so it is not idle.
+LEAST_PRODUCTIVITY_SD = 0.01 / (4 * math.pi)
+
+
+@final
+class Stages(Independent):
+    """The productivity, which no row observes and whose time is missing, and then each of the `steps`."""
+
+    def __init__(self, steps: Steps) -> None:
+        super().__init__(steps.name)
+        self.steps = steps
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return ()
+
+    def setup(self, table: pd.DataFrame) -> None:
+        self.steps.setup(table)
+        if len(np.unique(self.steps.positions(table))) < 3:
+            raise InputError(f"Dynamics need samples from at least three values of '{self.name}'.")
+        self._resize(self.steps.size + 1)
+
+    def covers(self, table: pd.DataFrame) -> bool:
+        return self.steps.covers(table)
+
+    def extend(self, table: pd.DataFrame) -> None:
+        self.steps.extend(table)
+        self._resize(self.steps.size + 1)
+
+    def positions(self, table: pd.DataFrame) -> np.ndarray:
+        return self.steps.positions(table) + 1
+
+    def entries(self) -> pd.DataFrame:
+        times = self.steps.entries().convert_dtypes().reindex(range(-1, self.steps.size)).reset_index(drop=True)
+        return times.assign(part=["productivity"] + ["log density"] * self.steps.size)
+
+
+@final
+class Species(Independent):
+    def __init__(self, levels: Levels) -> None:
+        super().__init__(levels.name)
+        self.levels = levels
+        self._resize(len(levels))
+
+    def positions(self, table: pd.DataFrame) -> np.ndarray:
+        return self.levels.codes(table)
+
+    def entries(self) -> pd.DataFrame:
+        return pd.DataFrame({self.name: self.levels.values})
+
+
+@final
+class Shocks(SumOfProducts):
+    """The precision of (a, e[1], ..., e[T])."""
+
+    def __init__(self, stages: Stages, species: Species, process: ProcessCovariance) -> None:
+        super().__init__()
+        self.stages, self.species, self.process = stages, species, process
+        labels: Sequence[str] = species.levels.labels
+        self.productivity_sd = Parameter([1.0] * species.size, Scale(LEAST_PRODUCTIVITY_SD), labels=[labels])
+        self._among = Pattern(species.size, *np.tril_indices(0 if process.is_diagonal else species.size))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.stages.name, self.species.name
+
+    def setup(self, table: pd.DataFrame) -> None:
+        self.stages.setup(table)
+        self._index()
+
+    def covers(self, table: pd.DataFrame) -> bool:
+        return self.stages.covers(table)
+
+    def extend(self, table: pd.DataFrame) -> None:
+        self.stages.extend(table)
+        self._index()
+
+    def project(self, table: pd.DataFrame) -> sp.csr_matrix:
+        return row_kronecker(self.stages.project(table), self.species.project(table))
+
+    def entries(self) -> pd.DataFrame:
+        return self.stages.entries().merge(self.species.entries(), how="cross")
+
+    def axes(self) -> list[tuple[Precision, Pattern]]:
+        return [(self.stages, self.stages.pattern), (self.species, self._among)]
+
+    def factors(self) -> list[Tensor]:
+        first = (self.stages.ones.cumsum(0) == 1).to(torch.float64)
+        blocks = torch.stack([torch.diag(self.productivity_sd.value**-2), torch.cholesky_inverse(self._root())])
+        rows, cols = self._among.indices(first.device)
+        return [torch.stack([first, 1 - first]), blocks.flatten(1).index_select(1, rows * self.species.size + cols)]
+
+    def values(self) -> Tensor:
+        return self._sandwich(self.factors())
+
+    def logdet(self) -> Tensor:
+        return -2 * (self.productivity_sd.value.log().sum() + self.stages.steps.size * self._root().diag().log().sum())
+
+    @torch.no_grad()
+    def solve(self, b: Tensor) -> Tensor:
+        root = self._root()
+        return self._by_stage(self.productivity_sd.value**2, root @ root.T, b)
+
+    @torch.no_grad()
+    def colour(self, noise: Tensor) -> Tensor:
+        return self._by_stage(self.productivity_sd.value, self._root(), noise)
+
+    @once_per_evaluation
+    def _root(self) -> Tensor:
+        root, failed = torch.linalg.cholesky_ex(self.process())
+        if failed:
+            raise NumericalError("The covariance of the process errors is not positive definite.")
+        return root
+
+    def _by_stage(self, first: Tensor, later: Tensor, x: Tensor) -> Tensor:
+        stages = x.reshape(self.stages.size, self.species.size, -1)
+        return torch.cat([first[:, None] * stages[:1], later @ stages[1:]]).reshape(x.shape)
+
+    def _index(self) -> None:
+        with torch.no_grad():
+            self._sandwich = Sandwich([pattern for _, pattern in self.axes()], self.factors(), None)
+        self.pattern = self._sandwich.pattern
+
+
+def community_paths(time: str, species: str, interactions: Interactions) -> Operator:
+    return _Inflow(time, lagged=True) * _Transition(species, interactions) + _Inflow(time, lagged=False)
+
+
+@final
+class _Inflow(Elementary):
+    """Into each time: from the time before, or else from the productivity."""
+
+    def __init__(self, axis: str, *, lagged: bool) -> None:
+        super().__init__(axis)
+        self.lagged = lagged
+
+    def entries(self, along: Precision) -> sp.coo_array:
+        targets = np.arange(1 + self.lagged, along.size)
+        sources = targets - 1 if self.lagged else 0 * targets
+        return sp.coo_array((np.ones(len(targets)), (targets, sources)), shape=(along.size, along.size))
+
+
+@final
+class _Transition(Elementary):
+    """I + B. Where B is diagonal only that is stored, which can leave the species as separate, smaller problems."""
+
+    def __init__(self, axis: str, interactions: Interactions) -> None:
+        super().__init__(axis)
+        self.interactions = interactions
+        self._is_diagonal = interactions.form == "diagonal" or interactions.rank == 0
+
+    def entries(self, along: Precision) -> sp.coo_array:
+        return sp.coo_array(np.eye(along.size) if self._is_diagonal else np.ones((along.size, along.size)))
+
+    def values(self) -> Tensor:
+        matrix = self.interactions()
+        if self._is_diagonal:
+            return 1 + matrix.diagonal()
+        return (matrix + torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)).reshape(-1)
