@@ -126,7 +126,7 @@ class _Writer:
             else:
                 write_whole(self._folder.path / file, content.encode() if isinstance(content, str) else content)
         except InputError as error:
-            raise InputError(f"{error} The fit itself is saved: run the command again with --resume.") from error
+            raise InputError(f"{error} The fit itself is saved: `spatiotorch report` writes the rest.") from error
         if not isinstance(content, str):
             self.exhibits.append(Exhibit(title, caption, file, content if in_report else None))
         return seconds

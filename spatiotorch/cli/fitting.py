@@ -119,7 +119,7 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
             callbacks=[checkpoints],
         )
     except SIGTERMException:
-        # Lightning would exit with 0, which a job scheduler takes for success.
+        # A job scheduler is ending the process, so any runs that wait their turn must not start.
         raise KeyboardInterrupt from None
     except OSError as error:
         if error.filename is not None and not Path(error.filename).absolute().is_relative_to(folder.path.absolute()):

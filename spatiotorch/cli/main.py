@@ -101,7 +101,7 @@ def _fit_one(config: Path, out: Path, options: FitOptions) -> int:
     try:
         run = fit_run(config, out, options)
     except KeyboardInterrupt:
-        remark("Stopped. The same command with --resume goes on from the last step.")
+        remark("Stopped. `spatiotorch fit` with --resume goes on from the last step.")
         return shared.STOPPED
     print("This run had finished already." if run.fit is None else run.fit.summary())
     print_outcome(run.summary, out)

@@ -27,7 +27,7 @@ from spatiotorch.training.result import Fit
 from spatiotorch.training.saving import Origin
 
 TYPES = ["distribution", "graphical", "community", "joint_gp", "module"]
-_FOR_BUILDING = ("device", "progress", "fixed", "priors")
+_FOR_BUILDING = ("device", "progress", "reml", "fixed", "priors")
 _SECTIONS = {"data": TableSettings, "grid": GridSettings, "fit": FitSettings}
 
 
@@ -109,7 +109,10 @@ class Config:
 
     def build(self, table: pd.DataFrame, **fit_options: Any) -> LatentModel:
         """The model for a table that the recipe has prepared. The options are for any preliminary fit."""
-        return self.recipe.build(table, Context(self.files, self.grid, self.area, fit_options))
+        return self.recipe.build(table, self._context(fit_options))
+
+    def _context(self, fit_options: dict[str, Any]) -> Context:
+        return Context(self.files, self.grid, self.area, fit_options)
 
     def fit(self, *, check_grid_first: bool = False, **options: Any) -> Fit:
         """Takes the arguments of `spatiotorch.fit`, which replace those of the `fit` section.
@@ -121,7 +124,8 @@ class Config:
         options = self.settings.fit.options() | options
         began = time.perf_counter()
         table = self.recipe.prepare(self.table)
-        model = self.build(table, **{key: options[key] for key in _FOR_BUILDING if key in options})
+        context = self._context({key: options[key] for key in _FOR_BUILDING if key in options})
+        model = self.recipe.build(table, context)
         if not model.is_set_up:
             model.setup(table, reml=bool(options["reml"]))
         building = time.perf_counter() - began
@@ -130,6 +134,7 @@ class Config:
         checksums = self.checksums()
         result = fit(model, table, **options)
         result.record.seconds["fit"] += building
+        result.record.factorizations += context.factorizations
         kept = dict(self.files.tables), dict(self.files.texts), dict(self.files.arrays)
         result.origin = Origin(self.content, checksums, self.rows, self.table, self.grid, *kept)
         return result

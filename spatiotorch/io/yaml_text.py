@@ -40,6 +40,8 @@ class Document:
 def parse_yaml(text: str, name: str) -> Document:
     if len(text) > MAX_BYTES:
         raise too_long(name)
+    # Text copied from a web page has no-break spaces, which YAML would take as part of a key.
+    text = re.sub(r"(?m)(?:^|(?<=[:,-]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
     try:
         return _Builder(text, name).document()
     except yaml.MarkedYAMLError as error:
@@ -58,6 +60,8 @@ def too_long(name: str) -> TooLargeError:
 def _advice(problem: str) -> str:
     if r"'\t'" in problem:
         return "Indent with spaces, not tabs."
+    if "'`'" in problem:
+        return "Remove any ``` lines that were copied with the config, and put quotes round text that starts with `."
     if "escape" in problem or "hexadecimal" in problem:
         return _BACKSLASH
     return "Check the indentation and brackets, and put quotes round text that has ': ' in it or starts with a sign."

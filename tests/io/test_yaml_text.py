@@ -38,6 +38,10 @@ def test_keys_are_text_and_know_their_lines():
     assert document.lines == {("2010",): 2, ("no",): 3, ("no", 0): 4, ("no", 1): 5, ("no", 1, "true"): 5}
 
 
+def test_no_break_spaces_from_a_web_page():
+    assert parsed("a:\n\xa0\xa0b:\xa0[1,\xa02]") == {"a": {"b": [1, 2]}}
+
+
 def test_aliases_and_merges_agree_with_pyyaml():
     text = "a: &a {p: 1, q: 2}\nb: &b {p: 3, r: 4}\nc: {q: 5, <<: [*a, *b]}\nd: *a\n---\n"
     assert parsed(text) == next(yaml.safe_load_all(text))

@@ -1,0 +1,85 @@
+"""Writes a small saved run of each model type, and its predictions, to tests/fixtures/saved_runs: [TYPE ...].
+
+The fixtures stand for the runs that users have on disk. Once a version is released, a fixture that no longer loads
+means that theirs do not either: mend the loader, and add new fixtures beside the old rather than replacing them.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import spatiotorch as st
+
+FOLDER = Path(__file__).resolve().parents[1] / "tests" / "fixtures" / "saved_runs"
+MODELS = {
+    "distribution": """
+  formula: catch ~ 0 + C(year) + poly(depth, 2)
+  family: tweedie
+  offset: log(effort)
+  time: year
+  mesh: {cutoff: 1}
+  spatiotemporal: ar1
+grid: {path: grid.csv, area: 4}""",
+    "graphical": """
+  responses: [prey, predator]
+  family: poisson
+  axes: {year: ordered, station: unordered}
+  paths:
+    persistence: {year: lag}
+    feeding: {variable: prey -> predator}""",
+    "community": """
+  responses: [prey, predator]
+  family: poisson
+  time: year
+  mesh: {cutoff: 2.5}
+  interactions: {rank: 1}
+grid: {path: grid.csv, area: 4}""",
+    "joint_gp": """
+  responses: [prey, predator]
+  family: poisson
+  effort: effort
+  terms:
+    depth: {inputs: [scale(depth)]}
+    space: {inputs: [x / 5, y / 5], kernel: matern32, correlated: true}""",
+}
+
+
+def simulated_samples():
+    """Twenty stations over six years, with two species that follow smooth surfaces which persist."""
+    rng = np.random.default_rng(4)
+    points = rng.uniform(0, 10, (20, 2)).round(2)
+    root = np.linalg.cholesky(np.exp(-np.linalg.norm(points[:, None] - points, axis=2) / 3))
+    lasting, passing, years = 0.8 * root @ rng.normal(size=20), np.zeros((20, 2)), []
+    for year in range(2001, 2007):
+        passing = 0.5 * passing + 0.6 * root @ rng.normal(size=(20, 2))
+        depth, effort = rng.uniform(50, 150, 20).round(), rng.uniform(0.8, 1.2, 20).round(2)
+        prey = 2 + lasting + passing[:, 0] - ((depth - 100) / 60) ** 2
+        counts = rng.poisson(effort * np.exp([prey, 1 + 0.5 * prey + passing[:, 1]]))
+        columns = {"year": year, "station": range(20), "x": points[:, 0], "y": points[:, 1], "depth": depth}
+        catches = {"prey": counts[0], "predator": counts[1], "catch": rng.gamma(counts[0], 1.0).round(2)}
+        years.append(pd.DataFrame(columns | {"effort": effort} | catches))
+    return pd.concat(years)
+
+
+def main(kinds):
+    samples = simulated_samples()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        samples.to_csv(folder / "samples.csv", index=False)
+        samples[["x", "y", "depth"]].head(20).to_csv(folder / "grid.csv", index=False)
+        for kind in kinds:
+            (folder / "config.yaml").write_text(f"data: samples.csv\nmodel:\n  type: {kind}{MODELS[kind]}\n")
+            fit = st.read_config(folder / "config.yaml").fit(progress=False, device="cpu")
+            fit.save(FOLDER / kind, overwrite=True)
+            rows = fit.table.iloc[::-11].assign(depth=lambda table: table["depth"] + 5)
+            predicted = fit.predict(rows, se=True)[["link", "link_se", "estimate"]]
+            pd.concat([rows, predicted], axis=1).to_csv(FOLDER / kind / "predictions.csv", index=False)
+            fit.parameters[["estimate", "se"]].to_csv(FOLDER / kind / "parameters.csv")
+            print(kind, fit)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or MODELS)
