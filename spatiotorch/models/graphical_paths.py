@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 from spatiotorch.errors import InputError
@@ -22,7 +23,7 @@ from spatiotorch.nn.precisions.variables import Link
 
 PathSetting = dict[str, Any] | list[dict[str, Any]]
 
-OPTIONS = ("parameter", "start", "fixed")
+OPTIONS = ("parameter", "start", "fixed", "scale")
 _LAG = re.compile(r"lag[ _]?\(?([0-9]{0,7})\)?")
 _BY_KIND: dict[str, dict[str, type[Elementary]]] = {
     "grid": {"diffusion": Diffusion, "neighbours": Neighbours},
@@ -45,9 +46,12 @@ def build_paths(
         if setting == []:
             raise InputError(f"{where}: the list is empty. Give at least one part, such as {{year: lag}}.")
         for part in setting if isinstance(setting, list) else [setting]:
-            parameter = str(part.get("parameter", name))
-            start, fixed = (_value(part, key, where) for key in ("start", "fixed"))
-            coefficient = Coefficient(parameter, start=start, fixed=fixed)
+            given = part.get("parameter", name)
+            parameters = [str(each) for each in given] if isinstance(given, list) else [str(given)]
+            start, fixed, scale = (_value(part, key, where) for key in ("start", "fixed", "scale"))
+            if len(parameters) != 1 and (not parameters or (start, fixed) != (None, None)):
+                raise InputError(f"{where}: a product needs some parameters, and takes no `start` or `fixed`.")
+            coefficients = [Coefficient(parameter, start=start, fixed=fixed) for parameter in parameters]
             moves = {variable if axis == "variable" else axis: m for axis, m in part.items() if axis not in OPTIONS}
             if unknown := [axis for axis in moves if axis not in kinds]:
                 raise InputError(
@@ -57,8 +61,8 @@ def build_paths(
             if variable in moves:
                 *ends, two_headed = split_arrow(str(moves[variable]), where)
                 source, target = (find_variable(end, variables, where) for end in ends)
-                if two_headed and len(moves) == 1:
-                    links.append(Link(source, target, parameter, start, fixed))
+                if two_headed and len(moves) == len(parameters) == 1 and scale is None:
+                    links.append(Link(source, target, parameters[0], start, fixed))
                     continue
             operators = [_operator(axis, kinds[axis], move, where) for axis, move in moves.items()]
             if all(isinstance(op, Arrow) and op.source == op.target for op in operators):
@@ -68,7 +72,7 @@ def build_paths(
                 raise InputError(f"{where}: the path '{seen[key]}' joins the same values already. Keep one of them.")
             if fixed is None:
                 seen[key] = name
-            paths = paths + math.prod(operators, start=coefficient)  # type: ignore[call-overload]
+            paths = paths + reduce(Operator.__mul__, [*coefficients, *operators]) * (1 if scale is None else scale)
     return paths, links
 
 
@@ -79,7 +83,7 @@ def _operator(axis: str, kind: str, move: Any, where: str) -> Elementary:
     if kind in ("variable", "unordered") and ("<" in text or ">" in text):
         source, target, two_headed = split_arrow(text, where)
         if two_headed:
-            raise InputError(f"{where}: a two-headed arrow joins variables, and cannot move along another axis too.")
+            raise InputError(f"{where}: a two-headed arrow joins variables, and takes no other axis, scale or product.")
         return Arrow(axis, source, target)
     if text in _BY_KIND.get(kind, {}):
         return _BY_KIND[kind][text](axis)

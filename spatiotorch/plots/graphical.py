@@ -34,7 +34,8 @@ def path_diagram(fit: Source, *, term: str | None = None) -> Figure:
     ends = [((row.source, row.through), (row.target, "")) for row in table.itertuples()]
     points = _layout(ends, (table["heads"] == 1).tolist())
     corners = np.array(list(points.values()))
-    low, high = corners.min(axis=0) - (1.3, 0.75), corners.max(axis=0) + np.array([1.3, 0.75])
+    margin = np.array([1.3, 1.2 if len(set(corners[:, 0])) > 2 else 0.6])
+    low, high = corners.min(axis=0) - margin, corners.max(axis=0) + margin
     ax = new_figure(*(high - low), constrained=False).add_axes((0, 0, 1, 1))
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set_axis_off()
@@ -42,9 +43,9 @@ def path_diagram(fit: Source, *, term: str | None = None) -> Figure:
     for (name, through), point in points.items():
         box = {"boxstyle": "round,pad=0.45", "facecolor": "0.94" if through else "white", "edgecolor": GREY}
         text = "\n".join(plain(part) for part in (name, through) if part)
-        boxes[name, through] = ax.text(*point, text, ha="center", va="center", fontsize=10, bbox=box).get_bbox_patch()
-    # The boxes get their sizes when they are first drawn, and the arrows must stop at their edges.
-    ax.figure.canvas.draw()
+        # A box gets its size when it is drawn, which must be before the arrows that stop at its edge.
+        written = ax.text(*point, text, ha="center", va="center", fontsize=10, bbox=box, zorder=0)
+        boxes[name, through] = written.get_bbox_patch()
     taken: list[np.ndarray] = []
     for position, (row, (source, target)) in enumerate(zip(table.itertuples(), ends, strict=True)):
         start, end = points[source], points[target]
@@ -77,7 +78,7 @@ def path_diagram(fit: Source, *, term: str | None = None) -> Figure:
 
 
 def effect_profiles(effects: pd.DataFrame, *, along: str | None = None) -> Figure:
-    """Total effects from `path_effects` with their intervals, and direct ones as circles, against a lag or distance."""
+    """Total effects from `path_effects` with intervals, against a lag or distance; circles are direct."""
     keys = [str(name) for name in effects if name not in _STATISTICS]
     steps = [name for name in keys if name == "distance" or name.split("_")[0] == "lag"]
     if effects.empty or "effect" not in effects or not steps or along not in (None, *steps):
@@ -91,13 +92,15 @@ def effect_profiles(effects: pd.DataFrame, *, along: str | None = None) -> Figur
             total, direct = (own[own["effect"] == effect] for effect in ("total", "direct"))
             _curve(ax, total, along, colour(i), label or "total")
             ax.plot(total[along], total["estimate"], ".", color=colour(i), markersize=4)
-            direct = direct[direct["estimate"] != 0]
+            # The direct effects of diffusion are many times the totals, which they would flatten.
+            direct = direct[(direct["estimate"] != 0) & ("distance" not in steps)]
             ax.plot(direct[along], direct["estimate"], "o", color=colour(i), markerfacecolor="none", markersize=7)
         ax.axhline(0, color=GREY, linewidth=0.6)
-        ax.set(title=plain(title), xlabel=plain(along.replace("_", " in ")), ylabel="Effect")
+        ax.set(title=plain(title), xlabel=plain(along.replace("_", " in ")), ylabel="Total effect")
         if along != "distance":
             whole_ticks(ax)
-    axes[0].plot([], [], "o", color=GREY, markerfacecolor="none", label="direct")
+    if "distance" not in steps:
+        axes[0].plot([], [], "o", color=GREY, markerfacecolor="none", label="direct")
     axes[0].legend(fontsize=8, frameon=False)
     return figure
 
@@ -189,7 +192,14 @@ def _bend(start: np.ndarray, end: np.ndarray, boxes: np.ndarray, parallel: int, 
     clearance = 1.6 if start[0] == end[0] else 1.0
     if opposed:
         return clearance * (1.3 if blocked else 0.7) / length
-    return clearance * (1.2 * blocked + 0.7 * parallel + 0.7 * (start[0] == end[0] and not blocked)) / length
+    if start[0] == end[0]:
+        return clearance * (0.7 + 0.5 * blocked + 0.7 * parallel) / length
+    # An arrow that passes a column goes round the outside, where it crosses fewest others.
+    passed = boxes[(boxes[:, 0] - start[0]) * (boxes[:, 0] - end[0]) < 0]
+    middle = (start[1] + end[1]) / 2
+    side = 1 if middle > 0 else -1
+    reach = max(0, (side * passed[:, 1]).max() + 0.65 - side * middle) if len(passed) else 0
+    return -side * np.sign(end[0] - start[0]) * (2 * reach + 0.9 * parallel) / length
 
 
 def _label_place(start: np.ndarray, end: np.ndarray, bend: float, taken: list[np.ndarray]) -> np.ndarray:
