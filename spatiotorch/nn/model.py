@@ -156,11 +156,14 @@ class LatentModel(Module):
 
     def total_log_prior(self) -> Tensor | None:
         """The sum of all log priors and their Jacobians; None if there are no priors."""
-        parts = [part for module in self._with_priors() if (part := module.log_prior()) is not None]
+        parts = [part for _, part in self.log_priors()]
         return torch.stack(parts).sum() if parts else None
 
-    def _with_priors(self) -> Iterator[Module | Parameter]:
-        return (module for module in self.modules() if isinstance(module, Module | Parameter))
+    def log_priors(self) -> Iterator[tuple[torch.nn.Module, Tensor]]:
+        """Each parameter or module that has a prior, with its log density and Jacobian."""
+        for module in self.modules():
+            if isinstance(module, Module | Parameter) and (part := module.log_prior()) is not None:
+                yield module, part
 
     def _connect(self) -> None:
         for slot in self.slots:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import NumericalError
-from spatiotorch.laplace.information import absolute_curvature
+from spatiotorch.laplace.information import prior_information
 from spatiotorch.laplace.mode import FINEST
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.laplace.vector import ParameterVector
@@ -75,10 +75,7 @@ class Surface:
     def information(self, visit: Visit) -> np.ndarray:
         """The engine's stand-in for the Hessian, with the priors' curvature."""
         self.return_to(visit)
-        matrix = self.laplace.engine.information(self.vector)
-        with torch.enable_grad():
-            if (log_prior := self.laplace.model.total_log_prior()) is not None and len(self.vector):
-                matrix = matrix + absolute_curvature(-log_prior, self.vector, list(range(len(self.vector))))
+        matrix = self.laplace.engine.information(self.vector) + prior_information(self.laplace.model, self.vector)
         return np.nan_to_num((matrix + matrix.T).numpy() / 2, posinf=0, neginf=0)
 
     def without_effect(self, at_bound: np.ndarray, information: np.ndarray) -> np.ndarray:
