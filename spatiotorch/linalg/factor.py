@@ -26,7 +26,6 @@ from spatiotorch.linalg.constant import Constant
 from spatiotorch.linalg.exchange import add_to_parents, take_from_parents
 from spatiotorch.linalg.memory import allocate
 from spatiotorch.linalg.plan import Panel, Plan
-from spatiotorch.linalg.scalar import ScalarPlan
 
 # Rows of a Schur complement updated in one product on the CPU, where skipping the lower triangle pays for the calls.
 _STRIP = 128
@@ -44,15 +43,13 @@ class Factor(Constant):
     `logdet` is log det H, as a tensor without dimensions.
     """
 
-    def __init__(self, plan: Plan | ScalarPlan | None, values: Tensor) -> None:
+    def __init__(self, plan: Plan | None, values: Tensor) -> None:
         super().__init__()
         # A matrix without rows has no plan.
         self._plan = plan
         self._panels: Panels = []
         logdet = values.new_zeros(())
-        if isinstance(plan, ScalarPlan):
-            self._stored, logdet = plan.factorize(values)
-        elif plan is not None:
+        if plan is not None:
             with _lean(values), plan.workspace() as workspace:
                 self._panels, logdet = _factorize(plan, values.detach(), workspace)
         self.logdet = logdet.clone()
@@ -72,8 +69,6 @@ class Factor(Constant):
             raise InputError(f"The factor is on {self.logdet.device}, but the right-hand side is on {b.device}.")
         if plan is None or b.numel() == 0:
             return torch.zeros_like(b)
-        if isinstance(plan, ScalarPlan):
-            return plan.substitute(self._stored, b, forward)
         with _lean(b):
             x = _substitute(plan, self._panels, b.detach(), forward)
         return x.index_select(0, plan.slot_of_row).view(b.shape)
@@ -83,8 +78,6 @@ class Factor(Constant):
         plan = self._plan
         if plan is None:
             return self.logdet.new_zeros(0)
-        if isinstance(plan, ScalarPlan):
-            return plan.selected_inverse(self._stored)
         with _lean(self.logdet), plan.workspace() as workspace:
             entries = _select_inverse(plan, self._panels, workspace)
         return entries.index_select(0, plan.positions)

@@ -15,25 +15,14 @@ from spatiotorch.linalg.fronts import Elimination, Fronts, eliminate, form_front
 from spatiotorch.linalg.memory import require_memory
 from spatiotorch.linalg.pattern import Pattern
 from spatiotorch.linalg.plan import Layout, Plan
-from spatiotorch.linalg.scalar import ScalarPlan, scalar_memory
 
-Schedule = Literal["auto", "scalar", "batches", "fronts", "levels"]
-
-_SCHEDULES = {
-    "auto": costs.CPU,
-    "scalar": costs.CPU,
-    "batches": costs.CPU,
-    "fronts": costs.FRONT_BY_FRONT,
-    "levels": costs.LEVELS,
-}
+_SCHEDULES = {"auto": costs.CPU, "fronts": costs.FRONT_BY_FRONT, "levels": costs.LEVELS}
 _ADVICE = (
     "Use a coarser mesh (a larger cutoff or fewer knots), fewer times or species, "
     "or independent years in place of correlated ones."
 )
 # METIS takes about as long for each edge of the graph as this many flops.
 _METIS_COST = 5e3
-# Compiled loops beat dense calls up to about this many flops a row. Their index takes two bytes a flop.
-_SCALAR_FLOPS_PER_ROW, _SCALAR_FLOPS = 1500, 1e8
 _CPU = torch.device("cpu")
 
 
@@ -42,12 +31,11 @@ class Solver(Constant):
     """The analysis of a pattern. It raises TooLargeError if a factor and its selected inverse would not fit.
 
     `flops` counts the arithmetic of one factorization without padding, and `memory` is the estimated peak in bytes.
-    `schedule` changes only the speed on the CPU: "scalar" goes entry by entry, "batches" batches fronts where that is
-    faster, and "auto" chooses between those two. "fronts" takes fronts one by one, and "levels" makes the large batches
-    that every other device uses.
+    `schedule` changes only the speed on the CPU: "auto" batches fronts where that is faster, "fronts" takes them one
+    by one, and "levels" makes the large batches that every other device uses.
     """
 
-    def __init__(self, pattern: Pattern, *, schedule: Schedule = "auto") -> None:
+    def __init__(self, pattern: Pattern, *, schedule: Literal["auto", "fronts", "levels"] = "auto") -> None:
         super().__init__()
         if schedule not in _SCHEDULES:
             raise InputError(f"The schedule must be one of {', '.join(_SCHEDULES)}, but is {schedule!r}.")
@@ -55,13 +43,8 @@ class Solver(Constant):
         self.flops, self.memory = 0.0, 0
         if pattern.size:
             self._tree, fronts = _choose_order(pattern, _SCHEDULES[schedule])
-            self.flops = self._tree.flops
-            is_light = self.flops <= min(_SCALAR_FLOPS_PER_ROW * pattern.size, _SCALAR_FLOPS)
-            if schedule == "scalar" or (schedule == "auto" and is_light):
-                self._layout, self.memory = None, scalar_memory(pattern, self._tree)
-            else:
-                self._layout = Layout(fronts, _SCHEDULES[schedule])
-                self.memory = self._layout.memory(pattern.nnz, on_cpu=True)
+            self._layout = Layout(fronts, _SCHEDULES[schedule])
+            self.flops, self.memory = self._tree.flops, self._layout.memory(pattern.nnz, on_cpu=True)
             self._require(self.memory, _CPU)
 
     def factor(self, values: Tensor) -> Factor:
@@ -70,12 +53,12 @@ class Solver(Constant):
         plan = self._cached(values.device, lambda: self._plan(values.device)) if self.pattern.size else None
         return Factor(plan, values)
 
-    def _plan(self, device: torch.device) -> Plan | ScalarPlan:
+    def _plan(self, device: torch.device) -> Plan:
         layout = self._layout
         if device.type != "cpu":
             layout = Layout(form_fronts(self._tree, costs.LEVELS), costs.LEVELS)
             self._require(layout.memory(self.pattern.nnz, on_cpu=False), device)
-        return ScalarPlan(self.pattern, self._tree) if layout is None else Plan(self.pattern, layout, device)
+        return Plan(self.pattern, layout, device)
 
     def _require(self, memory: int, device: torch.device) -> None:
         require_memory(memory, f"Factoring the matrix of {self.pattern.size:,} latent values", _ADVICE, device)
@@ -140,7 +123,4 @@ def warm_up() -> None:
     x = values.new_ones(200, 2)
     pattern.matvec(values, x)
     pattern.matvec(values, x[:, 0])
-    Solver(pattern, schedule="batches").factor(values).selected_inverse()
-    factor = Solver(pattern, schedule="scalar").factor(values)
-    factor.selected_inverse()
-    factor.solve(x)
+    Solver(pattern).factor(values).selected_inverse()

@@ -16,7 +16,7 @@ from spatiotorch.linalg.fronts import eliminate
 from tests.linalg.matrices import chain, field, noise, on_pattern, scattered, survey, tree
 from tests.stand_in import StandIn
 
-SCHEDULES = ["scalar", "batches", "fronts", "levels"]
+SCHEDULES = ["auto", "fronts", "levels"]
 MATRICES = {
     "empty": lambda: scattered(0, 0),
     "one": lambda: scattered(1, 0),
@@ -126,13 +126,6 @@ def test_a_bad_entry_anywhere_is_refused_and_spoils_nothing(bad, schedule):
     assert torch.equal(old.selected_inverse(), inverse)
 
 
-def test_a_seed_gives_the_same_draws_entry_by_entry_as_in_batches():
-    pattern, values = on_pattern(scattered(200, 400, 0))
-    b = noise(pattern.size)
-    draws = [Solver(pattern, schedule=schedule).factor(values).colour(b) for schedule in ("scalar", "batches")]
-    torch.testing.assert_close(*draws)
-
-
 def test_results_can_be_constants_in_autograd():
     pattern, values = on_pattern(field(4))
     factor = Solver(pattern).factor(values.requires_grad_())
@@ -180,12 +173,11 @@ def test_copies_and_pickles():
     assert torch.equal(pickle.loads(pickle.dumps(factor)).solve(noise(101)), factor.solve(noise(101)))
 
 
-@pytest.mark.parametrize("schedule", ["scalar", "batches"])
-def test_the_memory_estimate_holds_and_is_enforced(schedule, monkeypatch):
+def test_the_memory_estimate_holds_and_is_enforced(monkeypatch):
     pattern, values = on_pattern(field(60))
-    solver = Solver(pattern, schedule=schedule)
+    solver = Solver(pattern)
     solver.factor(values).selected_inverse()
-    solver = Solver(pattern, schedule=schedule)
+    solver = Solver(pattern)
     # The large buffers are NumPy's, which tracemalloc sees.
     tracemalloc.start()
     solver.factor(values).selected_inverse()
@@ -194,7 +186,7 @@ def test_the_memory_estimate_holds_and_is_enforced(schedule, monkeypatch):
     assert peak <= solver.memory <= 2 * peak
     monkeypatch.setattr(memory, "available_memory", lambda device: solver.memory - 1)
     with pytest.raises(TooLargeError, match=r"3,600 latent values needs about .* GB.*coarser mesh"):
-        Solver(pattern, schedule=schedule)
+        Solver(pattern)
 
 
 @given(st.integers(1, 60), st.integers(0, 200), st.integers(0, 10**6))
