@@ -16,6 +16,7 @@ from pydantic import model_validator
 
 from spatiotorch import nn
 from spatiotorch.errors import InputError
+from spatiotorch.models.density_dependence import DensityDependenceSetting, add_density_dependence
 from spatiotorch.models.mesh_settings import MeshSettings
 from spatiotorch.models.predictor_settings import PredictorSettings, Process
 from spatiotorch.models.recipe import Context, FamilySetting, Recipe, Settings, likelihood_from
@@ -47,6 +48,7 @@ class Distribution(Recipe, PredictorSettings):
     anisotropy: bool = False
     parts: dict[str, PredictorSettings] = {}
     local_trends: TrendSettings | None = None
+    density_dependence: DensityDependenceSetting | None = None
 
     @model_validator(mode="after")
     def _has_what_it_needs(self) -> Self:
@@ -81,7 +83,10 @@ class Distribution(Recipe, PredictorSettings):
             for position, (name, settings) in enumerate(predictors.items())
         }
         terms = parts if len(parts) > 1 else parts[likelihood.predictors[0]]
-        return nn.LatentModel(response, likelihood, terms, weights=self.weights, time=self.time)
+        model = nn.LatentModel(response, likelihood, terms, weights=self.weights, time=self.time)
+        if self.density_dependence is None:
+            return model
+        return add_density_dependence(model, self.density_dependence, table, context)
 
     def _predictor(self, name: str) -> PredictorSettings:
         """The model's settings, overruled by those given for this part."""
