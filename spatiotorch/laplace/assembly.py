@@ -1,7 +1,7 @@
 """The linear map from the rows' k × k curvatures W to the entries of Aᵀ W A on a fixed pattern, and its transpose.
 
 The transpose takes the entries of a covariance matrix to the k × k covariance of each row's inputs. Narrow rows go
-through one sparse matrix of all their products of two entries, and the dense panels of wide rows through matrix products.
+through one sparse matrix of all their products of two entries, and the panels of wide rows through matrix products.
 """
 
 from collections.abc import Iterator, Sequence

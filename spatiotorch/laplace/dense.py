@@ -53,7 +53,7 @@ class DenseEngine(Engine):
         return value, surrogate
 
     def information(self, vector: ParameterVector) -> Tensor:
-        """Jᵀ R J for J the derivative of the predictor at fixed weights; half of that, the average information, for K."""
+        """Jᵀ R J for J the predictor's derivative at fixed weights; for those of K half, the average information."""
         assert self.state is not None
         joint, mode = self.joint, self.state
         shares = torch.ones(len(vector), dtype=torch.float64)

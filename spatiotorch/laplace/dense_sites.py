@@ -1,7 +1,7 @@
 """The rows of a table as the Gaussian-process terms see them, and the prior covariance between two such tables.
 
-A row is a species at a site, a site being a distinct value of all the terms' inputs. Kernels are evaluated between sites
-only. Where species share sites the covariance is a sum of Kronecker products over all terms' components l,
+A row is a species at a site, a site being a distinct value of all the terms' inputs. Kernels are evaluated between
+sites only. Where species share sites the covariance is a sum of Kronecker products over all terms' components l,
 
     K = Σ_l (L_l L_lᵀ) ⊗ C_l,
 

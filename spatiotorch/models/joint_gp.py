@@ -17,6 +17,7 @@ from spatiotorch.models.joint_gp_starts import choose_start
 from spatiotorch.models.mesh_settings import MeshSettings
 from spatiotorch.models.recipe import Context, FamilySetting, Settings, likelihood_from
 from spatiotorch.models.species import SpeciesRecipe
+from spatiotorch.nn.kernels.species import CorrelationPrior
 from spatiotorch.nn.terms.coregionalised import BOUNDARY, SIZE, BasisProcess, CoregionalisedField
 from spatiotorch.nn.terms.effort import Effort
 from spatiotorch.nn.terms.gaussian_process import GaussianProcess
@@ -58,6 +59,7 @@ class JointGP(SpeciesRecipe):
     intercept_variance: float = Setting(default=10, ge=0)
     formula: str | None = None
     terms: dict[str, TermSettings] = Setting(min_length=1)
+    correlation_prior: CorrelationPrior | None = None
     scalable: bool = False
     starts: int | None = Setting(default=None, ge=1)
 
@@ -102,7 +104,7 @@ class JointGP(SpeciesRecipe):
 
     def _term(self, settings: TermSettings, inputs: list[str], table: pd.DataFrame, context: Context) -> nn.Term:
         sharing: dict[str, Any] = settings.model_dump(include={"correlated", "factors", "only"})
-        sharing["species"] = self.species_column
+        sharing |= {"species": self.species_column, "correlation_prior": self.correlation_prior}
         if not self.scalable:
             return GaussianProcess(inputs, settings.kernel, **sharing)
         if settings.mesh is None:

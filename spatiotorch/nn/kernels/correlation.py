@@ -38,8 +38,8 @@ def partial_correlations(correlation: Tensor) -> Tensor:
 def log_uniform_marginals(factor: Tensor) -> Tensor:
     """The log density of P = L Lᵀ under which each correlation is uniform on (-1, 1).
 
-    It is that of Barnard, McCulloch and Meng (2000) with v = J + 1 degrees of freedom. As each minor of P is det P times
-    a diagonal entry of P⁻¹, it equals Γ(v / 2)^J / Γ_J(v / 2) · (det P)^(-(v + J + 1) / 2) · Π (P⁻¹)_jj^(-v / 2).
+    It is that of Barnard, McCulloch and Meng (2000) with v = J + 1 degrees of freedom. As each minor of P is det P
+    times a diagonal entry of P⁻¹, it is Γ(v / 2)^J / Γ_J(v / 2) · (det P)^(-(v + J + 1) / 2) · Π (P⁻¹)_jj^(-v / 2).
     """
     size = len(factor)
     half = (size + 1) / 2
@@ -48,6 +48,11 @@ def log_uniform_marginals(factor: Tensor) -> Tensor:
     identity = torch.eye(size, dtype=factor.dtype, device=factor.device)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     return constant - 4 * half * factor.diagonal().log().sum() - half * inverse.square().sum(0).log().sum()
+
+
+def log_jointly_uniform(size: int) -> float:
+    """The log density under which all correlation matrices are equally likely: minus the log of their volume."""
+    return -sum((k - 1) * ((k - 1) * math.log(2) + 2 * math.lgamma(k / 2) - math.lgamma(k)) for k in range(2, size + 1))
 
 
 def log_jacobian(partial: Tensor, size: int) -> Tensor:

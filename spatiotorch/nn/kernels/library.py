@@ -21,7 +21,7 @@ Kernel = gpytorch.kernels.Kernel
 
 @final
 class PlainKernel(gpytorch.kernels.Kernel):
-    """A linear, quadratic, categorical or constant kernel. GPyTorch's own have a variance, which here the species have."""
+    """A linear, quadratic, categorical or constant kernel, without the variance that GPyTorch's own have."""
 
     def __init__(self, kind: str) -> None:
         super().__init__()

@@ -5,7 +5,7 @@ covariance for correlated ones, and lower triangular with fewer columns for late
 """
 
 from collections.abc import Sequence
-from typing import final
+from typing import Literal, final
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,15 @@ from spatiotorch.nn.parameter import Derived, Labels, Module, Parameter
 from spatiotorch.nn.priors import HalfStudentT, Normal
 from spatiotorch.tables import Levels
 
+CorrelationPrior = Literal["marginal", "joint"]
+
+# On the unconstrained scale, the prior with uniform marginals goes as ε^((m (m - 1) - (J + 1)(m - 2)) / 2)
+# while the correlations among the last m of J species approach 1 - ε. From five species on that no longer falls to
+# zero, and from six on it is unbounded, so that the posterior has no mode.
+MOST_FOR_MARGINAL = 4
+# The least share of a species' variance that the earlier species must leave unexplained.
+SINGULAR = 1e-6
+
 
 @final
 class SpeciesCovariance(Module):
@@ -28,6 +37,8 @@ class SpeciesCovariance(Module):
         correlated: estimate a correlation for each pair of species.
         factors: the number of latent factors, in place of a full covariance.
         variance: a known variance for every species, which is then not estimated.
+        correlation_prior: "marginal" makes each correlation uniform, and "joint" the whole matrix. The default is the
+            first for up to four species, and the second for more.
     """
 
     def __init__(
@@ -36,11 +47,15 @@ class SpeciesCovariance(Module):
         correlated: bool = False,
         factors: int | None = None,
         variance: float | None = None,
+        correlation_prior: CorrelationPrior | None = None,
     ) -> None:
         super().__init__()
+        if correlation_prior not in (None, "marginal", "joint"):
+            raise InputError(f"`correlation_prior` must be marginal or joint, not {correlation_prior!r}.")
         self.labels = None if labels is None else list(labels)
         self.size = size = 1 if labels is None else len(labels)
         self.factors, self.correlated = factors, correlated and size > 1 and factors is None
+        self.correlation_prior = correlation_prior or ("marginal" if size <= MOST_FOR_MARGINAL else "joint")
         self.components = self.labels
         if factors is not None:
             if self.labels is None or not 1 <= factors < size:
@@ -131,7 +146,19 @@ class SpeciesCovariance(Module):
         if not self.correlated or self.partial_correlation.priors or not self.partial_correlation.free.any():
             return None
         jacobian = correlation.log_jacobian(self.partial_correlation.value, self.size)
+        if self.correlation_prior == "joint":
+            return correlation.log_jointly_uniform(self.size) + jacobian
         return correlation.log_uniform_marginals(self._factor()) + jacobian
+
+    def concerns(self) -> list[str]:
+        if not self.correlated or not self.partial_correlation.free.any():
+            return []
+        if self._factor().diagonal().min() ** 2 > SINGULAR:
+            return []
+        return [
+            "The correlation matrix is singular: some species' effect is a combination of others'. "
+            "Use `correlation_prior: joint`, or fewer `factors` than species."
+        ]
 
     def _factor(self) -> Tensor:
         return correlation.cholesky_factor(self.partial_correlation.value, self.size)
@@ -156,11 +183,12 @@ class Sharing:
         factors: int | None,
         only: Sequence[object] | None,
         variance: float | None,
+        correlation_prior: CorrelationPrior | None,
     ) -> None:
         if column is None and (correlated or factors is not None or only is not None):
             raise InputError("`correlated`, `factors` and `only` need `species`, the column that names the species.")
         self.column, self._only = column, [only] if isinstance(only, str) else only
-        self._options = correlated, factors, variance
+        self._options = correlated, factors, variance, correlation_prior
         self.labels: list[str] | None = None
 
     @property

@@ -97,8 +97,8 @@ class BasisComponents(Coregionalised):
             orders = np.indices([self._size] * len(inputs.names)).reshape(len(inputs.names), -1).T + 1
             self.frequencies = torch.as_tensor(math.pi * orders / (2 * self._half_width))
             shortest = np.maximum(inputs.shortest, 1.5 * self._half_width / self._size)
-            start = between(shortest, np.maximum(inputs.longest, shortest))
-            self.length_scale = length_scales(self.species.for_components(inputs.names), start)
+            self.span = shortest, np.maximum(inputs.longest, shortest)
+            self.length_scale = length_scales(self.species.for_components(inputs.names), between(*self.span))
         count = self._project(table[own].iloc[:1]).shape[1]
         self._inner = Pattern(count, np.arange(count), np.arange(count))
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from spatiotorch.errors import InputError
 from spatiotorch.nn.kernels.inputs import Inputs
-from spatiotorch.nn.kernels.species import Sharing, SpeciesCovariance
+from spatiotorch.nn.kernels.species import CorrelationPrior, Sharing, SpeciesCovariance
 from spatiotorch.nn.precisions.basis import BasisComponents
 from spatiotorch.nn.precisions.coregionalised import Coregionalised, MeshComponents
 from spatiotorch.nn.precisions.indicators import indicator, row_kronecker
@@ -77,10 +77,11 @@ class BasisProcess(CoregionalisedTerm):
         factors: int | None = None,
         only: Sequence[object] | None = None,
         variance: float | None = None,
+        correlation_prior: CorrelationPrior | None = None,
     ) -> None:
         if not isinstance(kernel, str):
             raise InputError("A BasisProcess takes a kernel by its name. For a GPyTorch kernel use GaussianProcess.")
-        sharing = Sharing(species, correlated, factors, only, variance)
+        sharing = Sharing(species, correlated, factors, only, variance, correlation_prior)
         super().__init__(BasisComponents(Inputs(inputs, kernel), size, boundary, sharing))
 
     @property
@@ -106,5 +107,8 @@ class CoregionalisedField(CoregionalisedTerm):
         factors: int | None = None,
         only: Sequence[object] | None = None,
         variance: float | None = None,
+        correlation_prior: CorrelationPrior | None = None,
     ) -> None:
-        super().__init__(MeshComponents(matern, inputs, Sharing(species, correlated, factors, only, variance)))
+        super().__init__(
+            MeshComponents(matern, inputs, Sharing(species, correlated, factors, only, variance, correlation_prior))
+        )

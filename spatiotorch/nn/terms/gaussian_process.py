@@ -15,7 +15,7 @@ from torch import Tensor
 
 from spatiotorch.linalg import require_memory
 from spatiotorch.nn.kernels.inputs import STATIONARY, Inputs, between
-from spatiotorch.nn.kernels.species import Sharing, SpeciesCovariance
+from spatiotorch.nn.kernels.species import CorrelationPrior, Sharing, SpeciesCovariance
 from spatiotorch.nn.terms.base import Design, Start, Term
 from spatiotorch.tables import column
 
@@ -36,6 +36,8 @@ class GaussianProcess(Term):
         factors: correlate the species through this many latent factors instead.
         only: the species that the term applies to; by default all.
         variance: a known variance, which is then not estimated.
+        correlation_prior: "marginal" makes each correlation uniform, and "joint" the whole matrix. The default is the
+            first for up to four species, and the second for more, for which the first leaves no posterior mode.
 
     Attributes:
         kernel: once the model is set up, the GPyTorch kernel over inputs and species.
@@ -53,10 +55,11 @@ class GaussianProcess(Term):
         factors: int | None = None,
         only: Sequence[object] | None = None,
         variance: float | None = None,
+        correlation_prior: CorrelationPrior | None = None,
     ) -> None:
         super().__init__()
         self.inputs = Inputs(inputs, kernel if isinstance(kernel, str) else None)
-        self.sharing = Sharing(species, correlated, factors, only, variance)
+        self.sharing = Sharing(species, correlated, factors, only, variance, correlation_prior)
         # In a list it is no submodule: `setup` gives each species a copy of its parameters.
         self._pending = [kernel]
 

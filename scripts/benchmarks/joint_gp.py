@@ -1,0 +1,80 @@
+"""Time and memory of the scalable path: 7 correlated species at 5,000 simulated sites, with 8 covariates.
+
+The exact model is timed on 160 of the sites in the same run, and must refuse all 5,000 at once.
+"""
+
+import argparse
+import resource
+import sys
+import time
+
+import numpy as np
+import torch
+
+import spatiotorch as st
+from spatiotorch.errors import TooLargeError
+from spatiotorch.models.joint_gp import JointGP
+from spatiotorch.simulate.joint_gp import COVARIATES, FISH, PLANTS, simulate_coast
+from spatiotorch.training.fitting import load_trainer
+
+
+def recipe(scalable):
+    responses = {"inputs": [f"scale({name})" for name in COVARIATES], "additive": True, "correlated": True}
+    space = {"inputs": ["x", "y"], "kernel": "matern32", "correlated": True}
+    return JointGP(
+        responses=[*FISH, *PLANTS],
+        family=dict.fromkeys(FISH, "nbinom2") | dict.fromkeys(PLANTS, "binomial"),
+        effort=dict.fromkeys(FISH, "volume") | dict.fromkeys(PLANTS, "points"),
+        scalable=scalable,
+        terms={
+            "response": responses | ({"size": 16} if scalable else {}),
+            "bottom": {"inputs": ["bottom"], "kernel": "categorical", "correlated": True},
+            "space": space | ({"mesh": {"cutoff": 2.5}} if scalable else {}),
+        },
+    )
+
+
+def evaluation_seconds(model, table):
+    """Of the objective and its gradient, from the mode."""
+    laplace = st.Laplace(model, table)
+    laplace().backward()
+    began = time.process_time()
+    laplace().backward()
+    return time.process_time() - began
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sites", type=int, default=5000)
+    parser.add_argument("--standard-errors", action="store_true", help="one more evaluation for each parameter")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    load_trainer()
+    sites, exact, scalable = simulate_coast(arguments.sites, plant_share=1), recipe(False), recipe(True)
+    table, few = exact.prepare(sites), exact.prepare(sites.iloc[:160])
+
+    model, began = exact.build(table), time.process_time()
+    try:
+        st.Laplace(model, table).engine  # noqa: B018 - building it is what checks the memory
+    except TooLargeError as error:
+        print(f"Refused in {time.process_time() - began:.1f} s: {error}")
+
+    began = time.process_time()
+    fit = st.fit(scalable.build(table), table, standard_errors=arguments.standard_errors, progress=False, device="cpu")
+    seconds = time.process_time() - began
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    latent = sum(len(values) for values in fit.posterior.latent.values())
+    truth = np.concatenate([sites[f"link_{name}"] for name in FISH + PLANTS])
+    error = np.sqrt(np.mean((fit.predict(offset=False)["link"].to_numpy() - truth) ** 2))
+    print(f"{len(table):,} rows, {latent:,} latent values, {fit.n_parameters} parameters, converged: {fit.converged}")
+    print(f"Fit: {seconds:.0f} CPU seconds, {fit.record.evaluations} evaluations, peak memory {peak:.2f} GB")
+    print(f"RMSE of the predictor: {error:.3f}, against a standard deviation of {truth.std():.2f}")
+    for check in fit.checks:
+        if check.status == "failed":
+            print(check.message)
+    many, small = evaluation_seconds(fit.model, table), evaluation_seconds(exact.build(few), few)
+    print(f"One evaluation: {many:.2f} s, which is {many / small:.1f} times the exact model's on 160 sites")
+
+
+if __name__ == "__main__":
+    main()
