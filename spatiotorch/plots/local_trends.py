@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from spatiotorch.analysis.local_trends.summary import WHOLE, Summary, summarise
 from spatiotorch.errors import InputError
@@ -61,13 +61,14 @@ def four_panels(source: Fit | Summary, grid: pd.DataFrame | None = None, **optio
             bar.set_ticks(summary.clusters["cluster"].tolist())
             bar.minorticks_off()
         elif name == "mean_density":
-            bar.formatter = FuncFormatter(lambda x, _: f"{x:,.6g}")
-            if scale.norm.vmax > 30 * scale.norm.vmin:  # type: ignore[operator]
-                bar.minorformatter = NullFormatter()
-            else:
-                bar.locator, bar.minorformatter = MaxNLocator(4), NullFormatter()
+            decades = np.log10(np.divide(*scale.get_clim()[::-1]))
+            bar.locator = MaxNLocator(4) if decades < 1 else LogLocator(subs=(1, 3) if decades < 3 else (1,))
+            bar.formatter, bar.minorformatter = FuncFormatter(lambda x, _: f"{x:,.6g}"), NullFormatter()
     axes[0].set_ylabel(plain(axis_names(mesh)[1]), fontsize=9)
     _draw_centres(axes[3], summary)
+    # In one row, a short legend has room beside the colour bars.
+    if (legend := axes[3].get_legend()) is not None:
+        legend.set_in_layout(aspect <= 1.3 or len(legend.get_texts()) > 4)
     return figure
 
 
@@ -110,5 +111,5 @@ def _draw_centres(ax: Axes, summary: Summary) -> None:
     ax.set_xlabel(plain(summary.time), fontsize=9)
     ax.set_ylabel(plain(summary.along), fontsize=9)
     if len(ax.get_legend_handles_labels()[0]) > 1:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.1), "ncols": 2}
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.075), "ncols": 2}
         ax.legend(title="Region (share of the population)", fontsize=8, title_fontsize=8, frameon=False, **place)
