@@ -162,7 +162,7 @@ def _framed(
         # All panels cover the same ground, so one of them carries the coordinates.
         if (row, column) == (rows - 1, 0):
             for axis, name, inches in ((ax.xaxis, axes[0], width), (ax.yaxis, axes[1], height)):
-                axis.set_major_locator(MaxNLocator(max(2, int(1.3 * inches)), min_n_ticks=1))
+                axis.set_major_locator(MaxNLocator(max(2, int(1.3 * inches)), min_n_ticks=2))
                 axis.set_label_text(plain(name), fontsize=9)
             ax.tick_params(labelsize=8, length=2)
             ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))

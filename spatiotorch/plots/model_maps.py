@@ -52,8 +52,8 @@ def field_map(fit: Fit, term: str, *, se: bool = False, times: Choice = None, sp
         raise InputError(f"'{term}' is not a field on a mesh. These terms are: {listing(mapped_terms(model), 12)}.")
     values = fit.latent(term, se=se)["se" if se else "estimate"].to_numpy().reshape(-1, mesh.n_vertices)
     layers = field_layers(model, term)
-    shown = np.flatnonzero(_chosen(model, layers, times, species))
-    titles = _titles(layers.iloc[shown])
+    shown = layers.index[_chosen(model, layers, times, species)]
+    titles = _titles(layers.loc[shown])
     return vertex_maps(
         mesh,
         dict(zip(titles, values[shown], strict=True)),
@@ -140,14 +140,17 @@ def mapped_terms(model: LatentModel) -> list[str]:
 
 
 def field_layers(model: LatentModel, term: str) -> pd.DataFrame:
-    """A row for each copy of the mesh in a field, with what it stands for, such as its year."""
+    """A row for each copy of the mesh in a field, under its position, with what it stands for, such as its year.
+
+    A copy that lacks such a label is of another kind than the rest, and is left out.
+    """
     precision = model[term].precision
     assert precision is not None
     assert precision.mesh is not None
     entries, n = precision.entries(), precision.mesh.n_vertices
     constant = [name for name in entries if (pd.factorize(entries[name])[0].reshape(-1, n).std(axis=1) == 0).all()]
     layers = entries[constant].iloc[::n].reset_index(drop=True)
-    return layers if constant or len(layers) == 1 else layers.assign(layer=range(1, len(layers) + 1))
+    return layers.dropna() if constant or len(layers) == 1 else layers.assign(layer=range(1, len(layers) + 1))
 
 
 def has_positions(model: LatentModel, table: pd.DataFrame) -> bool:

@@ -1,9 +1,11 @@
 import io
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 
+import spatiotorch as st
 from spatiotorch.cli.outputs.common import outputs
 from tests.analysis.dense import count_fit, delta_fit, exact_fit, species_fit
 from tests.surveys import small_grid
@@ -42,3 +44,12 @@ def test_two_predictors_and_exact_observations():
     assert set(makers) == {"predictions", "residuals", "residual_qq"}
     predictions = makers["predictions"]()
     np.testing.assert_allclose(predictions["estimate"], predictions["observed"])
+
+
+def test_a_community_maps_its_years_and_not_its_productivity():
+    fit = st.load(Path(__file__).parents[1] / "fixtures" / "saved_runs" / "community")
+    makers = listed(fit)
+    name = next(name for name in makers if name.startswith("field_dynamics_1_"))
+    assert name.replace("field_dynamics", "residual_map") in makers
+    species, years = fit.table[fit.model.species].cat.categories[0], sorted(set(fit.table[fit.model.time]))
+    assert [ax.get_title() for ax in makers[name]().axes[:-1]] == [f"{year}, {species}" for year in years]

@@ -190,10 +190,15 @@ class _Sheet:
 def _sheets(fit: Fit, table: pd.DataFrame) -> Iterator[_Sheet]:
     """A figure for each species, since their densities share no scale."""
     time, species = (n if n is not None and has_column(table, n) else None for n in (fit.model.time, fit.model.species))
-    every = [None] if species is None else Levels(table, species).values
-    codes = np.zeros(len(table)) if species is None else Levels(table, species).codes(table)
+    every: list[Any] = [None]
+    codes = np.zeros(len(table), dtype=int)
+    if species is not None:
+        # In the order of the observations, so that a species has one number in the names of all its figures.
+        every = list(dict.fromkeys([*Levels(fit.table, species).values, *Levels(table, species).values]))
+        codes = Levels(table, species, order=every).codes(table)
     most = max(_FEWEST_TIMES, _MOST_MAPS // len(every))
-    for code, own in enumerate(every):
+    for code in np.unique(codes).tolist():
+        own = every[code]
         times = [] if time is None else Levels(table[codes == code], time).values
         if len(times) <= most:
             yield _Sheet(None, "", code + 1, own)
