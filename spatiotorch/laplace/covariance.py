@@ -20,7 +20,7 @@ from spatiotorch.errors import NotPositiveDefiniteError
 from spatiotorch.laplace.layout import Layout
 from spatiotorch.linalg import Pattern, Solver
 
-_ENTRIES_AT_ONCE = 1_000_000
+_ENTRIES_AT_ONCE = 150_000
 
 
 @dataclass(frozen=True)

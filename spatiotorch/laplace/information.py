@@ -11,6 +11,7 @@ It decides only how fast the optimum is reached. Standard errors never come from
 """
 
 from itertools import accumulate
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,13 +27,30 @@ from spatiotorch.nn.terms.base import Term
 STEP = 1e-6
 
 
+class _Block(NamedTuple):
+    """The information among some entries of θ, and for each the change in the gradient of j, or Σ times that."""
+
+    entries: Tensor
+    matrix: Tensor
+    forces: Tensor
+
+
+def _no_block(like: Tensor) -> _Block:
+    return _Block(torch.zeros(0, dtype=torch.int64), like.new_zeros(0, 0), like.new_zeros(len(like), 0))
+
+
 def sparse_information(joint: Joint, mode: Mode, vector: ParameterVector) -> Tensor:
     total = torch.zeros(len(vector), len(vector), dtype=torch.float64)
     with torch.no_grad():
         inputs = joint.inputs(mode.point.u, mode.conditions)[0]
-        for entries, block in (_of_shifts(joint, mode, vector, inputs), _of_precisions(joint, mode, vector)):
-            index = torch.tensor(entries, dtype=torch.int64)
+        shifts, scales = _of_shifts(joint, mode, vector, inputs), _of_precisions(joint, mode, vector)
+        for index, block, _ in (shifts, scales):
             total[index[:, None], index] += block.cpu()
+        if not joint.observed.rows.is_linear:
+            # What multiplies a field trades off against the field's standard deviation.
+            between = (shifts.forces.T @ scales.forces).cpu()
+            total[shifts.entries[:, None], scales.entries] -= between
+            total[scales.entries[:, None], shifts.entries] -= between.T
     if entries := vector.entries_of(joint.observed.likelihood):
         with torch.enable_grad():
             total += absolute_curvature(
@@ -71,7 +89,7 @@ def prior_information(model: LatentModel, vector: ParameterVector) -> Tensor:
     return total
 
 
-def _of_shifts(joint: Joint, mode: Mode, vector: ParameterVector, inputs: Tensor) -> tuple[list[int], Tensor]:
+def _of_shifts(joint: Joint, mode: Mode, vector: ParameterVector, inputs: Tensor) -> _Block:
     rows, size = joint.observed.rows, joint.layout.full_size
     moves: dict[int, list[tuple[int, Tensor]]] = {}
     mean_moves: dict[int, Tensor] = {}
@@ -87,11 +105,18 @@ def _of_shifts(joint: Joint, mode: Mode, vector: ParameterVector, inputs: Tensor
                     mean_moves[entry] = (joint.layout.mean() - mode.conditions.mean) / STEP  # type: ignore[operator]
     entries = sorted({*moves, *mean_moves})
     if not entries:
-        return [], inputs.new_zeros(0, 0)
+        return _no_block(mode.point.u)
     stacked = inputs.new_zeros(len(entries), rows.n, rows.k)
     for column, entry in enumerate(entries):
         for predictor, move in moves.get(entry, ()):
             stacked[column, :, predictor] += move
+    for slot, design, reads in rows.designs:
+        if design.reads and (added := slot.term.read_constants(design)) is not None:
+            for column, entry in enumerate(entries):
+                with vector.nudged(entry, STEP):
+                    moved = slot.term.read_constants(design)
+                assert moved is not None
+                stacked[column, :, reads] = (moved - added) / STEP
     shifts = stacked.permute(1, 2, 0).contiguous()
     curvature = mode.point.expansions[0].curvature
     pulls = curvature * shifts if rows.k == 1 else curvature @ shifts
@@ -103,15 +128,15 @@ def _of_shifts(joint: Joint, mode: Mode, vector: ParameterVector, inputs: Tensor
             latent = latent + joint.pins.shifts(shifts[:, 0], size)
         prior_force = joint.prior_pattern.matvec(mode.conditions.precision, latent)
         block, force = block + latent.T @ prior_force, force + prior_force
-    return entries, block - force.T @ mode.covariance.solve(force)
+    return _Block(torch.tensor(entries), block - force.T @ mode.covariance.solve(force), force)
 
 
-def _of_precisions(joint: Joint, mode: Mode, vector: ParameterVector) -> tuple[list[int], Tensor]:
+def _of_precisions(joint: Joint, mode: Mode, vector: ParameterVector) -> _Block:
     blocks = [(precision, place, vector.entries_of(precision)) for _, _, precision, place in joint.layout.blocks]
     entries = sorted({entry for _, _, own in blocks for entry in own})
     centred = mode.conditions.centred(mode.point.u)
     if not entries:
-        return [], centred.new_zeros(0, 0)
+        return _no_block(centred)
     with one_evaluation():
         products = [precision.multiply(centred[place]) for precision, place, _ in blocks]
     forces = centred.new_zeros(len(centred), len(entries))
@@ -120,9 +145,10 @@ def _of_precisions(joint: Joint, mode: Mode, vector: ParameterVector) -> tuple[l
             for (precision, place, own), before in zip(blocks, products, strict=True):
                 if entry in own:
                     forces[place, column] = (precision.multiply(centred[place]) - before) / STEP
-    solved = -mode.covariance.solve(forces)
+    moves = mode.covariance.solve(forces)
+    solved = -moves
     with one_evaluation():
         for precision, place, own in blocks:
             if own:
                 solved[place] += precision.solve(forces[place])
-    return entries, forces.T @ solved / 2
+    return _Block(torch.tensor(entries), forces.T @ solved / 2, moves)

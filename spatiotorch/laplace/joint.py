@@ -16,7 +16,7 @@ from torch import Tensor
 from spatiotorch.laplace.assembly import Assembly, touched_entries
 from spatiotorch.laplace.covariance import Analysis, Covariance, LowRank
 from spatiotorch.laplace.layout import Layout
-from spatiotorch.laplace.parts import Expansion, Observed, Part, Penalised
+from spatiotorch.laplace.parts import Expansion, Observed, Part, Penalised, carried
 from spatiotorch.laplace.pins import Pins
 from spatiotorch.linalg import Pattern
 from spatiotorch.nn.exact import Exact
@@ -112,7 +112,8 @@ class Joint:
     def hessian(self, point: Point, conditions: Conditions, *, convex: bool = False) -> tuple[Tensor, list[LowRank]]:
         """The Hessian's sparse entries and low-rank parts; if `convex`, with every negative curvature turned round."""
         adjust = _absolute if convex else lambda matrices: matrices
-        parts = [a.assemble(adjust(e.curvature)) for a, e in zip(self.assemblies, point.expansions, strict=True)]
+        curvatures = [_convex(e) if convex else e.curvature for e in point.expansions]
+        parts = [a.assemble(c) for a, c in zip(self.assemblies, curvatures, strict=True)]
         values = sum(parts[1:], parts[0]).index_add_(0, self.prior_positions, conditions.precision)
         couplings = [e.low_rank for e in point.expansions if e.low_rank is not None]
         return values, [LowRank(coupling.basis, adjust(coupling.core)) for coupling in couplings]
@@ -125,6 +126,14 @@ class Joint:
         if known is not None and not low_rank and torch.equal(values, known.values):
             return known
         return Covariance(self.analysis, values, low_rank)
+
+
+def _convex(expansion: Expansion) -> Tensor:
+    """Leaves out a non-linear predictor's own curvature: turned round in every row, it would swamp the rest."""
+    if expansion.jacobian is None:
+        return _absolute(expansion.curvature)
+    p = expansion.jacobian.shape[1]
+    return carried(_absolute(expansion.curvature[:, :p, :p]), expansion.jacobian)
 
 
 def _absolute(matrices: Tensor) -> Tensor:

@@ -39,6 +39,8 @@ def find_mode(joint: Joint, conditions: Conditions, previous: Mode | Tensor | No
     is_quadratic = isinstance(previous, Mode) and previous.is_quadratic
     refactor, last, last_fresh = covariance is None or is_quadratic, math.inf, math.inf
     stalls, last_value = 0, math.inf
+    # With summaries a factorization also takes a solve for each, so an old one is worth keeping longer.
+    slowest = SLOWEST_PROGRESS if joint.layout.full_size == joint.layout.size else 3 * SLOWEST_PROGRESS
     history: list[tuple[Tensor, Tensor, Tensor]] = []
     for iteration in range(1, MAX_ITERATIONS + 1):
         fresh = exact = refactor
@@ -64,20 +66,21 @@ def find_mode(joint: Joint, conditions: Conditions, previous: Mode | Tensor | No
         elif not decrement > tolerance / 4:
             refactor = True
             continue
-        moved = _line_search(joint, conditions, point, step, decrement, tries=60 if fresh else 3)
+        turn = _turn(joint, conditions, point, covariance, step, decrement)
+        moved = _line_search(joint, conditions, point, step, turn, decrement, tries=60 if fresh else 3)
         if moved is None and fresh:
             raise NumericalError("No step improves the latent values.")
         if moved is not None and iteration == 1 and decrement > ROUNDING:
             is_quadratic = torch.equal(moved.expansions[0].curvature, point.expansions[0].curvature)
-        refactor = moved is None or is_quadratic or decrement > SLOWEST_PROGRESS * last
+        refactor = moved is None or is_quadratic or decrement > slowest * last
         # If the decrement falls as it has, or as Newton's does, another solve would only confirm that this will do.
         rate = decrement / last if math.isfinite(last) else max(decrement, 1e-8)
         refactor = refactor or decrement * rate < tolerance / 10
         last = math.inf if refactor else decrement
         if moved is not None:
-            change, turn = moved.u - point.u, moved.gradient - point.gradient
-            if (bend := change @ turn) > 0:
-                history.append((change, turn, bend))
+            change, swing = moved.u - point.u, moved.gradient - point.gradient
+            if (bend := change @ swing) > 0:
+                history.append((change, swing, bend))
             point = moved
     raise NumericalError(f"The latent values did not settle in {MAX_ITERATIONS} steps.")
 
@@ -115,13 +118,31 @@ def _quasi_newton_step(
     return step
 
 
+def _turn(
+    joint: Joint, conditions: Conditions, point: Point, covariance: Covariance, step: Tensor, decrement: float
+) -> Tensor | None:
+    """The move that undoes a non-linear predictor's second-order change along `step`, to follow a curved valley."""
+    rows, expansion = joint.observed.rows, point.expansions[0]
+    if expansion.jacobian is None or decrement < 1e-2:
+        return None
+    inputs, move = rows.gather(point.u) + conditions.constants[0], rows.gather(step)
+    excess = (rows.predictors(inputs - move) - rows.predictors(inputs)).reshape(rows.n, -1)
+    excess = excess + (expansion.jacobian * move[:, None]).sum(2)
+    pull = (expansion.curvature[:, :, : rows.n_predictors] * excess[:, None]).sum(2)
+    if (pull[:, : rows.n_predictors] * excess).sum() < 0.01 * decrement:
+        return None
+    return covariance.solve(rows.scatter(pull))
+
+
 def _line_search(
-    joint: Joint, conditions: Conditions, point: Point, step: Tensor, decrement: float, tries: int
+    joint: Joint, conditions: Conditions, point: Point, step: Tensor, turn: Tensor | None, decrement: float, tries: int
 ) -> Point | None:
+    """Along the curve u - length * step - length² * turn."""
     length = 1.0
     slack = ROUNDING + 1e-12 * abs(point.value)
     for _ in range(tries):
-        trial = joint.at(torch.add(point.u, step, alpha=-length), conditions)
+        u = torch.add(point.u, step, alpha=-length)
+        trial = joint.at(u if turn is None else torch.add(u, turn, alpha=-(length**2)), conditions)
         if trial.value <= point.value - 1e-4 * length * decrement + slack:
             return trial
         # The minimum of the parabola through both values, kept within a tenth and a half of this length.

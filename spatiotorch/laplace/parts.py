@@ -25,6 +25,14 @@ class Expansion:
     gradient: Tensor
     curvature: Tensor
     low_rank: LowRank | None = None
+    jacobian: Tensor | None = None  # of the predictors in the inputs, if that is not constant
+
+
+def carried(weight: Tensor, jacobian: Tensor) -> Tensor:
+    """Jᵀ W J for each row: the Gauss-Newton curvature in the inputs, from that in the predictors."""
+    if weight.shape[-1] == 1:
+        return (weight * jacobian).mT * jacobian
+    return jacobian.mT @ weight @ jacobian
 
 
 class Part(ABC):
@@ -53,13 +61,18 @@ class Observed(Part):
         return -self._weighted(self.likelihood.normaliser(self.data.y, **self.data.extras)).sum()
 
     def expand(self, inputs: Tensor) -> Expansion:
-        n, k = inputs.shape
+        n = len(inputs)
+        eta, p = self.rows.predictors(inputs), self.rows.n_predictors
+        value = -self._weighted(self.likelihood.kernel(self.data.y, eta, **self.data.extras)).sum()
+        slope, weight = (self._weighted(d) for d in self.likelihood.derivatives(self.data.y, eta, **self.data.extras))
+        slope, weight = slope.reshape(n, p), weight.reshape(n, p, p)
         if self.rows.is_linear:
-            slopes = self.likelihood.derivatives(self.data.y, self.rows.predictors(inputs), **self.data.extras)
-            gradient, curvature = (self._weighted(slope) for slope in slopes)
-        else:
-            gradient, curvature = row_derivatives(self.kernel, inputs)
-        return Expansion(self.kernel(inputs).sum(), gradient.reshape(n, k), curvature.reshape(n, k, k))
+            return Expansion(value, slope, weight)
+        jacobian, bends = self.rows.bends(inputs)
+        curvature = carried(weight, jacobian)
+        for predictor, reads, bend in bends:
+            curvature[:, reads, reads] += slope[:, predictor, None, None] * bend
+        return Expansion(value, (slope[:, :, None] * jacobian).sum(1), curvature, jacobian=jacobian)
 
     def _weighted(self, values: Tensor) -> Tensor:
         weights = self.data.weights

@@ -5,6 +5,7 @@ are the terms' reads. Fitting, prediction and simulation all go through this cla
 """
 
 from collections.abc import Callable, Collection
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from torch import Tensor
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.layout import Layout
 from spatiotorch.linalg import SparseMatrix
+from spatiotorch.nn.likelihoods.derivatives import row_derivatives
 from spatiotorch.nn.model import LatentModel, Slot
 from spatiotorch.nn.precisions.indicators import row_kronecker
 from spatiotorch.nn.terms.base import Design
@@ -83,9 +85,11 @@ class Rows:
     def constants(self) -> Tensor:
         """c(θ): shape (rows, k)."""
         columns = [self._zeros] * self.k
-        for slot, design, _ in self.designs:
+        for slot, design, reads in self.designs:
             if not design.reads and (part := slot.term(design, None)) is not None:
                 columns[slot.predictor] = columns[slot.predictor] + part
+            if design.reads and (added := slot.term.read_constants(design)) is not None:
+                columns[reads] = added.unbind(1)
         return torch.stack(columns, dim=1)
 
     def inputs(self, u: Tensor) -> Tensor:
@@ -101,12 +105,20 @@ class Rows:
                 columns[slot.predictor] = columns[slot.predictor] + slot.term(design, inputs[:, reads])
         return columns[0] if self.n_predictors == 1 else torch.stack(columns, dim=1)
 
+    def bends(self, inputs: Tensor) -> tuple[Tensor, list[tuple[int, slice, Tensor]]]:
+        """The differentiable `jacobian`, and each non-linear term's predictor, reads and second derivatives in them."""
+        jacobian = inputs.new_zeros(self.n, self.n_predictors, self.k)
+        jacobian.diagonal(dim1=1, dim2=2).fill_(1)
+        bends = []
+        for slot, design, reads in self.designs:
+            if design.reads:
+                jacobian[:, slot.predictor, reads], bend = row_derivatives(partial(slot.term, design), inputs[:, reads])
+                bends.append((slot.predictor, reads, bend))
+        return jacobian, bends
+
     def jacobian(self, inputs: Tensor) -> Tensor:
         """The derivative of each row's predictors in its inputs: shape (rows, predictors, k)."""
-        with torch.enable_grad():
-            leaf = inputs.detach().requires_grad_()
-            sums = self.predictors(leaf).reshape(self.n, -1).sum(0)
-            return torch.stack([torch.autograd.grad(total, leaf, retain_graph=True)[0] for total in sums], dim=1)
+        return self.bends(inputs)[0].detach()
 
 
 def _placed(matrix: sp.csr_matrix, place: slice, shape: tuple[int, int]) -> sp.csr_matrix:

@@ -100,6 +100,10 @@ class Term(Module, ABC):
         """The part that is not `design.matrix @ u`, shape (rows,). `reads` has shape (rows, len(design.reads))."""
         return None
 
+    def read_constants(self, design: Design) -> Tensor | None:
+        """What parameters add to the reads, shape (rows, reads). The engine can follow a change in these exactly."""
+        return None
+
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that `design` reads."""

@@ -57,14 +57,17 @@ class TemporalEffect(DensityResponse):
         return tuple(summaries for _, summaries in self._means)
 
     def forward(self, design: Design, reads: Tensor | None) -> Tensor | None:
-        if reads is None:
-            return None
-        return reads[:, 0] * (self._of_coefficients(design) + reads[:, 1:].sum(1))
+        return None if reads is None else reads[:, 0] * reads[:, 1:].sum(1)
+
+    def read_constants(self, design: Design) -> Tensor | None:
+        added = self._of_coefficients(design)
+        return None if added is None else torch.nn.functional.pad(added[:, None], (1, len(design.reads) - 2))
 
     def series(self, latent: Mapping[Term, Tensor]) -> Tensor:
         like = latent[self]
         design = self._covariate(self._calendar).to(like.device)
-        total = like.new_zeros(len(self._calendar)) + self._of_coefficients(design)
+        added = self._of_coefficients(design)
+        total = like.new_zeros(len(self._calendar)) if added is None else added
         for read in design.reads:
             if isinstance(source := read.source, Summaries):
                 total = total + like.new_tensor(read.matrix @ source.weights) @ latent[source.term]
@@ -106,7 +109,9 @@ class TemporalEffect(DensityResponse):
 
     def _design(self, table: pd.DataFrame, projection: sp.csr_matrix) -> Design:
         covariate = self._covariate(table)
-        return Design(data=covariate.data, reads=(Read(self, projection), *covariate.reads))
+        # The coefficients' share of x needs a read to join, even if it is an empty one.
+        of_x = covariate.reads or (Read(self, sp.csr_matrix(projection.shape)),)
+        return Design(data=covariate.data, reads=(Read(self, projection), *of_x))
 
     def _covariate(self, table: pd.DataFrame) -> Design:
         """x for each row is the sum of the reads and of `_of_coefficients`."""
@@ -122,13 +127,13 @@ class TemporalEffect(DensityResponse):
                 reads.append(Read(effect.term, sp.csr_matrix(weights)[codes]))
         return Design(data=data, reads=tuple(reads))
 
-    def _of_coefficients(self, design: Design) -> Tensor | float:
+    def _of_coefficients(self, design: Design) -> Tensor | None:
         parts = [
             design.data[f"weights of {effect.name}"] @ effect.term.coefficients.value
             for effect in self._year_effects
             if isinstance(effect.term, Fixed) and effect.term.precision is None
         ]
-        return sum(parts[1:], parts[0]).index_select(0, design.data["codes"]) if parts else 0.0
+        return sum(parts[1:], parts[0]).index_select(0, design.data["codes"]) if parts else None
 
 
 class _YearEffect:
