@@ -1,5 +1,6 @@
 """The modules that models are made of: likelihoods, terms, precisions and parameters."""
 
+from spatiotorch.linalg import Pattern
 from spatiotorch.nn import constraints, priors
 from spatiotorch.nn.exact import Exact
 from spatiotorch.nn.likelihoods import (
@@ -74,6 +75,7 @@ __all__ = [
     "NegativeBinomial2",
     "Offset",
     "Parameter",
+    "Pattern",
     "Penalty",
     "Poisson",
     "PoissonLinkGamma",

@@ -27,7 +27,7 @@ _AMOUNT = rf"[<>~]?{LOOKS_NUMERIC}(?:%|°.?| [^ ]+|[mck]?[mg])?"
 _WHOLE_NUMBERS = {"degree": 20, "df": 200}
 _ELSEWHERE = {
     "offset": "an offset is not part of the formula. Give it as the model's `offset`.",
-    "s": "there are no penalised smooths in a formula. Use bs(x, df=5), cr(x, df=4) or poly(x, 2).",
+    "s": "penalised smooths belong in a distribution model's formula, or in nn.formula_terms. Here use bs(x, df=5).",
 }
 
 
