@@ -1,4 +1,4 @@
-"""Adds the density-dependent response of Thorson (2022) to a distribution model, after any first stage that it needs."""
+"""Adds the density-dependent response of Thorson (2022) to a distribution model, after any first stage."""
 
 import copy
 import math

@@ -8,6 +8,7 @@ from spatiotorch.analysis.distribution_metrics import centre_of_gravity, effecti
 from spatiotorch.analysis.local_trends.field import trend_field, trend_terms
 from spatiotorch.analysis.local_trends.summary import summarise
 from spatiotorch.analysis.time_varying import time_varying_coefficients, time_varying_slots
+from spatiotorch.cli.outputs import density_dependence
 from spatiotorch.cli.outputs.base import Output
 from spatiotorch.io.config import Config
 from spatiotorch.models.distribution import Distribution, TrendSettings
@@ -22,6 +23,7 @@ _AT_THE_MODE = "At the mode of the latent values, with 95% intervals."
 def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     recipe = config.recipe
     assert isinstance(recipe, Distribution)
+    yield from density_dependence.outputs(fit, config)
     if not fit.record.standard_errors:
         return
     if time_varying_slots(fit.model):
