@@ -1,6 +1,6 @@
 """What a run of a distribution model adds: where the population is, coefficients through time, and local trends."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
@@ -48,7 +48,7 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
 def _metrics(fit: Fit, config: Config, recipe: Distribution) -> Iterator[Output]:
     assert config.grid is not None
     shared: dict[str, Any] = {"fit": fit, "grid": config.grid, "area": config.area}
-    metrics = [
+    metrics: list[tuple[Callable[..., Any], str, str, dict[str, Any]]] = [
         (effective_area, "Effective area", "The area that would hold the population at its typical density.", {}),
     ]
     if all(has_column(config.grid, name) for name in recipe.coordinates):
