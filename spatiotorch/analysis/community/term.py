@@ -1,21 +1,45 @@
-"""Finding the community dynamics in a model."""
+"""Finding the community dynamics in a model, and estimating functions of its parameters."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
 
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.errors import InputError
+from spatiotorch.nn.interactions.base import host
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.terms.dynamics import Dynamics
+from spatiotorch.training.intervals import normal_quantile
 from spatiotorch.training.result import Fit
 
 
 def dynamics_of(model: LatentModel) -> Dynamics:
     terms = [slot.term for slot in model.slots if isinstance(slot.term, Dynamics)]
     if len(terms) != 1:
-        raise InputError(
-            f"This needs a model with one nn.Dynamics, as `type: community` builds, but it has {len(terms)}."
-        )
+        raise InputError(f"This needs one nn.Dynamics, as `type: community` builds, but the model has {len(terms)}.")
     return terms[0]
 
 
 def fitted_dynamics(fit: Fit) -> Dynamics:
     require_fit(fit)
     return dynamics_of(fit.model)
+
+
+def dynamics_name(fit: Fit) -> str:
+    term = fitted_dynamics(fit)
+    return next(slot.name for slot in fit.model.slots if slot.term is term)
+
+
+def estimated(fit: Fit, function: Callable[[], Tensor], level: float, *, log: bool = False) -> pd.DataFrame:
+    """A row for each entry of a function of the parameters. With `log`, the interval keeps the estimate's sign."""
+    result = fit.posterior.delta(lambda _: function())
+    value, se = host(result.value).ravel(), host(result.se).ravel()
+    notes = np.where(se > 0, "", "not estimated" if fit.record.standard_errors else "")
+    se = np.where(se > 0, se, np.nan)
+    reach = np.outer(normal_quantile(level) * se, [-1, 1])
+    with np.errstate(over="ignore"):
+        lower, upper = (value[:, None] * np.exp(reach / value[:, None]) if log else value[:, None] + reach).T
+    note = notes.tolist() if fit.converged else "fit not converged"
+    return pd.DataFrame({"estimate": value, "se": se, "lower": lower, "upper": upper, "note": note})

@@ -18,6 +18,7 @@ class Interactions(Module, ABC):
     """Call it for B. A subclass gives `forward` and `nearest`, and has no more free numbers than its matrices need."""
 
     form: str
+    bounds: Bounds | None = None
 
     def __init__(self, species: Sequence[str], rank: int) -> None:
         super().__init__()
@@ -58,7 +59,7 @@ class Interactions(Module, ABC):
         if (gap := np.abs(host(self()) - given).max()) > (1e-6 if fixed else 1e-2):
             raise InputError(
                 f"The matrix is not of form '{self.form}' with rank {self.rank}: the nearest one differs by {gap:.2g}. "
-                f"Its eigenvalues are {np.round(np.linalg.eigvals(given), 4).tolist()}. Change the rank, form or bounds."
+                f"Its eigenvalues are {np.round(np.linalg.eigvals(given), 4).tolist()}. Change the rank or form."
             )
 
     def derived(self) -> dict[str, Derived]:

@@ -57,6 +57,7 @@ class Diagonal(Interactions):
 
     def __init__(self, species: Sequence[str], bounds: Bounds = BOUNDS) -> None:
         super().__init__(species, len(species))
+        self.bounds = bounds
         self.regulation = Parameter([sum(bounds) / 2] * self.size, Closed(*bounds), labels=[self.species])
 
     def forward(self) -> Tensor:
@@ -112,7 +113,7 @@ class RealEigenvalues(Framed):
         super().__init__(species, rank)
         rows, cols = np.indices((self.size, self.size))
         self._lay_out((rows > cols) & (cols < rank), (cols > rows)[:rank])
-        labels = [[str(axis + 1) for axis in range(rank)]]
+        self.bounds, labels = bounds, [[str(axis + 1) for axis in range(rank)]]
         self.eigenvalue = Parameter([sum(bounds) / 2] * rank, Closed(*bounds), labels=labels)
 
     def forward(self) -> Tensor:
@@ -139,19 +140,18 @@ class RealEigenvalues(Framed):
         if (gaps := np.diff(values)).min() > MERGED:
             return []
         merged = values[gaps.argmin()]
-        weak = merged > self.eigenvalue.constraint.upper - MERGED
+        advice = "The data may prefer a pair that oscillates: try"
+        if merged > self.eigenvalue.constraint.upper - MERGED:
+            advice = "The data show no regulation along them: lower the rank, or try"
         return [
             f"Two eigenvalues of the interaction matrix have merged at {merged:.3g}, so no matrix with {self.rank} "
-            "separate real axes fits best, and the standard errors do not hold. "
-            + ("The data show no regulation along them: lower the rank, or try" if weak else "")
-            + ("" if weak else "The data may prefer a pair that oscillates: try")
-            + " `form: complex`."
+            f"separate real axes fits best, and the standard errors do not hold. {advice} `form: complex`."
         ]
 
 
 @final
 class Stable(Framed):
-    """T is any matrix for which I + T has its eigenvalues, real or complex, inside the unit circle: 2PR - R² parameters.
+    """I + T is any matrix with its eigenvalues, real or complex, inside the unit circle: 2PR - R² parameters.
 
     The map onto such matrices folds back at the edge of stability, so that an estimate can reach the edge.
     """

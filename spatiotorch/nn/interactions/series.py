@@ -37,7 +37,7 @@ class Series:
 def pooled_series(
     steps: np.ndarray, species: np.ndarray, space: sp.csr_matrix, places: np.ndarray, working: Working, size: int
 ) -> Series | None:
-    """From each row's step, species and projection in space, and the vertices' `places`. None if they say too little."""
+    """From each row's step, species and projection, and the vertices' `places`. None if they say too little."""
     kept = (steps < max(MIN_STEPS, MAX_VALUES // size)) & np.isfinite(working.gradient + working.curvature)
     if len(np.unique(steps[kept])) < 3 or len(np.unique(species[kept])) < size:
         return None

@@ -62,8 +62,7 @@ class Stages(Independent):
         return self.steps.positions(table) + 1
 
     def entries(self) -> pd.DataFrame:
-        times = self.steps.entries().convert_dtypes().reindex(range(-1, self.steps.size)).reset_index(drop=True)
-        return times.assign(part=["productivity"] + ["log density"] * self.steps.size)
+        return self.steps.entries().convert_dtypes().reindex(range(-1, self.steps.size)).reset_index(drop=True)
 
 
 @final

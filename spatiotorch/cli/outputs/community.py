@@ -1,0 +1,37 @@
+"""The tables and figures of community dynamics: the interactions, their axes, stability, and maps by species."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from spatiotorch import community
+from spatiotorch.cli.outputs.base import Output
+from spatiotorch.io.config import Config
+from spatiotorch.training.result import Fit
+
+
+def outputs(fit: Fit, config: Config) -> Iterator[Output]:
+    title = "Interactions"
+    caption = (
+        "The effect of the log density of `source` on the growth of `species`, with the Wald test that it is zero."
+    )
+    yield Output("interactions", title, caption, partial(community.interactions, fit))
+    caption = "The interaction matrix B, with standard errors in brackets. A star marks p < 0.05."
+    yield Output("interaction_matrix", title, caption, partial(community.interaction_figure, fit))
+
+    title = "Regulated and unregulated axes"
+    caption = "The eigenvalues of B. `modulus` is the share of a disturbance along the axis that is left after a step."
+    yield Output("eigenvalues", title, caption, lambda: community.eigenanalysis(fit).values)
+    caption = "The eigenvectors of B."
+    yield Output("eigenvectors", title, caption, lambda: community.eigenanalysis(fit).vectors, in_report=False)
+    caption = "How the species move together along each axis. One with an eigenvalue of 1 follows a random walk."
+    yield Output("axes", title, caption, partial(community.eigenvector_figure, fit))
+
+    stability = community.stability(fit)
+    yield Output("stability", "Stability", stability.statement, lambda: stability.table)
+
+    caption = "The change that the interactions do not explain, and how it is shared among the species."
+    yield Output("process_covariance", "Process errors", caption, partial(community.covariance_figure, fit))
+    caption = "Each species' log density at evenly spaced times, without covariates, on a colour scale of its own."
+    yield Output("log_density", "Density by species", caption, partial(community.density_maps, fit))
+    caption = "Where each species grows faster or slower than on average, at the same densities."
+    yield Output("productivity", "Productivity", caption, partial(community.productivity_maps, fit))
