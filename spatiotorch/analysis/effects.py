@@ -165,4 +165,4 @@ def _tie(table: pd.DataFrame, covariate: str, other: str) -> np.polynomial.Polyn
         return None
     x, y = (cells.to_numpy(dtype=float) for cells in pair)
     polynomial, _ = np.polynomial.Polynomial.fit(x, y, 3, full=True)
-    return polynomial if np.abs(polynomial(x) - y).max() < 1e-3 * np.ptp(y) else None  # type: ignore[return-value]
+    return polynomial if np.abs(polynomial(x) - y).max() < 1e-3 * np.ptp(y) else None

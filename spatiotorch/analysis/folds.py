@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.tables import Levels, describe_rows, numeric_column
 from spatiotorch.tables.columns import listing
 
-FoldSetting = int | str | Sequence[Any] | np.ndarray | pd.Series
+FoldSetting: TypeAlias = int | str | Sequence[Any] | np.ndarray | pd.Series
 
 
 @dataclass(frozen=True)

@@ -58,12 +58,13 @@ def point_maps(samples: Panels, *, label: str, axes: Sequence[str], limit: float
     """A panel for each title in `samples`, with a dot for each point on a scale from -`limit` to `limit`."""
     _check_count(len(samples))
     every = np.concatenate([points for points, _ in samples.values()])
-    scale = ScalarMappable(Normalize(-limit, limit), "RdBu_r")
+    norm = Normalize(-limit, limit)
+    scale = ScalarMappable(norm, "RdBu_r")
     figure, frames = _framed(list(samples), bounds(every, 0.03 * span(every)), axes, scale, label, "both", "0.8")
-    inches = frames[0].get_position().size * figure.get_size_inches()
+    inches = np.multiply(frames[0].get_position().size, figure.get_size_inches())
     size = float(np.clip(1300 * inches.prod() * len(samples) / len(every), 2, 30))
     for ax, (points, values) in zip(frames, samples.values(), strict=True):
-        ax.scatter(points[:, 0], points[:, 1], size, c=values, cmap=scale.cmap, norm=scale.norm, linewidths=0)
+        ax.scatter(points[:, 0], points[:, 1], size, c=values, cmap=scale.cmap, norm=norm, linewidths=0)
     return figure
 
 
@@ -93,7 +94,7 @@ def _images(
     figure, frames = _framed(list(drawn), bounds(every, 0.01 * span(every)), axes, scale, label, extend, background)
     for ax, (raster, _), image in zip(frames, drawn.values(), images, strict=True):
         # Clipped, because a zero on a log scale would be drawn as a hole.
-        colours = scale.to_rgba(image.clip(norm.vmin, norm.vmax), bytes=True)
+        colours = scale.to_rgba(np.clip(image, norm.vmin, norm.vmax), bytes=True)
         colours[np.isnan(image)] = 0
         ax.imshow(colours, origin="lower", extent=raster.extent, aspect="auto", interpolation="nearest")
     return figure

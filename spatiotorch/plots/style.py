@@ -27,7 +27,8 @@ def plain(text: object) -> str:
 
 
 def new_figure(width: float, height: float, *, constrained: bool = True) -> Figure:
-    figure = Figure(figsize=(width, height), dpi=DPI, layout="constrained" if constrained else "none")
+    figure = Figure(figsize=(width, height), dpi=DPI)
+    figure.set_layout_engine("constrained" if constrained else "none")
     FigureCanvasAgg(figure)
     return figure
 
