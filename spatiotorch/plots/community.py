@@ -64,7 +64,7 @@ def eigenvector_figure(fit: Fit) -> Figure:
 
 
 def density_maps(fit: Fit, *, times: Sequence[float] | None = None) -> Figure:
-    """The log density X, without covariates: a column and a colour scale for each species, and by default five times."""
+    """The log density X, without covariates: a column and colour scale for each species, by default at five times."""
     term = fitted_dynamics(fit)
     mesh, values = _at_vertices(fit)
     every, labels = term.steps.axis.values.tolist(), term.levels.labels

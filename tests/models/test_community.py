@@ -70,6 +70,23 @@ def test_the_likelihood_and_a_forecast_are_those_of_the_recursion_with_gaps_in_t
     np.testing.assert_allclose(predicted["link_se"] ** 2, np.diag(covariance - gain @ covariance[seen]), atol=1e-7)
 
 
+def test_draws_and_solves_agree_with_the_precision():
+    data = community(sites=3, years=3)
+    model = community_model(data, rank=1).setup(data.counts)
+    set_parameters(model, start=VALUES)
+    precision = model["dynamics"].precision
+    identity, covariance = torch.eye(precision.size).double(), np.linalg.inv(precision.to_scipy().toarray())
+    root = precision.colour(identity)
+    np.testing.assert_allclose(root @ root.T, covariance, atol=1e-9)
+    np.testing.assert_allclose(precision.solve(identity), covariance, atol=1e-9)
+
+
+def test_a_rank_can_start_from_the_matrix_of_the_rank_below():
+    module = st.community.interaction_matrix("abc", 2)
+    module.assign(RANK_ONE)
+    np.testing.assert_allclose(np.sort(np.linalg.eigvals(module().detach())), [RANK_ONE.trace(), -0.01, 0], atol=1e-9)
+
+
 @needs_shared
 @pytest.mark.parametrize(
     "case",
@@ -165,7 +182,7 @@ def test_in_a_family_of_two_parts_the_dynamics_go_with_the_offset(family, part):
 
 def test_copies_of_a_fitted_model_have_its_likelihood():
     fit = rank_one_fit()
-    for model in (copy.deepcopy(fit.model), pickle.loads(pickle.dumps(fit.model))):
+    for model in (copy.deepcopy(fit.model), pickle.loads(pickle.dumps(fit)).model):
         assert st.Laplace(model, fit.table)().item() == pytest.approx(fit.nll, abs=1e-6)
 
 
@@ -186,7 +203,7 @@ def test_the_gradient_agrees_with_differences_where_the_stable_form_bends():
     data = community(OSCILLATING, sites=4, years=5)
     model = community_model(data, form="complex").setup(data.counts)
     set_parameters(model, start={"interactions": [[-0.1, -0.3], [0.3, -0.1]]})
-    laplace, raw = st.Laplace(model, data.counts), model["dynamics"].interactions.entries.raw
+    laplace, raw = st.Laplace(model, data.counts), model["dynamics"].interactions.interaction_entries.raw
     (slope,), values = torch.autograd.grad(laplace(), raw), []
     for step in (1e-5, -2e-5):
         raw.data += step

@@ -68,7 +68,7 @@ class Diagonal(Interactions):
 
 
 class Framed(Interactions, ABC):
-    """A form written in `frame`, with an `entries` parameter for the places `filled` of a matrix (R, P).
+    """A form written in `frame`, with `interaction_entries` in the places `filled` of a matrix (R, P).
 
     `turned` are the places below the diagonal of a skew matrix K, and W = frame (I - K)⁻¹ (I + K).
     """
@@ -82,14 +82,14 @@ class Framed(Interactions, ABC):
 
     def _lay_out(self, turned: np.ndarray, filled: np.ndarray) -> None:
         self._filled = filled
-        self.rotation = Parameter([0.0] * int(turned.sum()), Real(0.25), reported=False)
-        self.entries = Parameter([0.0] * int(filled.sum()), Real(0.5), reported=False)
+        self.interaction_axes = Parameter([0.0] * int(turned.sum()), Real(0.25), reported=False)
+        self.interaction_entries = Parameter([0.0] * int(filled.sum()), Real(0.5), reported=False)
         places = np.concatenate([np.flatnonzero(turned), turned.size + np.flatnonzero(filled)])
         self.register_buffer("places", torch.tensor(places), persistent=False)
 
     def _parts(self) -> tuple[Tensor, Tensor]:
         """W, and the entries in their places."""
-        values = torch.cat([self.rotation.value, self.entries.value])
+        values = torch.cat([self.interaction_axes.value, self.interaction_entries.value])
         whole = values.new_zeros((self.size + self.rank) * self.size).index_add(0, self.places, values)
         lower, block = whole.view(-1, self.size).split([self.size, self.rank])
         skew, identity = lower - lower.T, torch.eye(self.size, dtype=values.dtype, device=values.device)
@@ -97,7 +97,10 @@ class Framed(Interactions, ABC):
 
     def _placed(self, frame: np.ndarray, block: np.ndarray) -> Values:
         self.frame.copy_(torch.tensor(frame))
-        return [(self.rotation, np.zeros(self.rotation.raw.shape)), (self.entries, block[self._filled])]
+        return [
+            (self.interaction_axes, np.zeros(self.interaction_axes.raw.shape)),
+            (self.interaction_entries, block[self._filled]),
+        ]
 
 
 @final
@@ -184,7 +187,7 @@ class Stable(Framed):
         with torch.no_grad():
             regulated = host(self._parts()[0])[:, : self.rank]
             radius = _radius(np.eye(self.rank) + regulated.T @ host(self()) @ regulated)
-        if radius < 2 * LIMIT - 1 or not self.entries.free.any():
+        if radius < 2 * LIMIT - 1 or not self.interaction_entries.free.any():
             return []
         return [
             "The interaction matrix is at the edge of stability: the data show no regulation along one of its "
@@ -216,7 +219,7 @@ class Symmetric(Framed):
         return self._placed(frame, np.diag(np.sqrt(np.maximum(-values, margin)))[: self.rank])
 
     def concerns(self) -> list[str]:
-        if self.rank == 0 or not self.entries.free.any():
+        if self.rank == 0 or not self.interaction_entries.free.any():
             return []
         values = np.linalg.eigvalsh(host(self()))
         if values[0] < -2:
