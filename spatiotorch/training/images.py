@@ -47,6 +47,6 @@ def _maps(precision: Precision, mesh: Mesh, values: np.ndarray) -> Figure:
     for panel, position in enumerate(shown):
         axes = figure.add_subplot(rows, columns, panel + 1)
         drawn = draw_field(axes, mesh, fields[position], cmap="RdBu_r", vmin=-limit, vmax=limit)
-        axes.set(title=", ".join(labels.iloc[position]), xticks=[], yticks=[], xlabel="", ylabel="")
+        axes.set(title=", ".join(labels.iloc[position].dropna()), xticks=[], yticks=[], xlabel="", ylabel="")
     figure.colorbar(drawn, ax=figure.axes, shrink=0.8, label="mode, on the link scale")
     return figure

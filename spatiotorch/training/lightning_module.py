@@ -1,6 +1,7 @@
 """A `Laplace` module as Lightning trains it."""
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
+from spatiotorch.errors import SpatiotorchWarning
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.nn.reporting import Report
 from spatiotorch.training.images import field_images
@@ -92,6 +94,10 @@ class LightningLaplace(lightning.LightningModule):
     def _log_images(self) -> None:
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger) and self.laplace.engine.state is not None:
-                for name, image in field_images(self.laplace.model, self.laplace.engine.latent()):
-                    logger.experiment.add_image(f"fields/{name}", image, self.global_step, dataformats="HWC")
+                try:
+                    for name, image in field_images(self.laplace.model, self.laplace.engine.latent()):
+                        logger.experiment.add_image(f"fields/{name}", image, self.global_step, dataformats="HWC")
+                except (ValueError, TypeError, LookupError) as error:
+                    # A picture is not worth a fit, and a user's own precision may label its values in any way.
+                    warnings.warn(f"The fields could not be drawn for TensorBoard: {error}", SpatiotorchWarning, 2)
         self._last_images = time.perf_counter()

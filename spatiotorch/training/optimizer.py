@@ -163,6 +163,9 @@ class InformationNewton(torch.optim.Optimizer):
 
     def _conclude(self) -> None:
         """At what seems the optimum: test the bounds, measure the Hessian, and finish or go on."""
+        # An entry may have crept onto its bound without a step that landed there.
+        distance = np.abs(self.at.past_folds)
+        self.at_bound |= distance < np.minimum(1e-3, 0.03 / np.sqrt(np.abs(self._next[1].diagonal())))
         if self._measurements < MAX_MEASUREMENTS and self._release():
             return
         self._measurements += 1
@@ -208,7 +211,7 @@ class InformationNewton(torch.optim.Optimizer):
             return False
         try:
             probe = self._visit(self.at.theta + OFF_BOUND * self.at_bound)
-            falling = self.at_bound & (probe.gradient < -1e-7)
+            falling = self.at_bound & (probe.gradient < -1e-7) & (self._releases < 3)
             if falling.any():
                 self.at = self._visit(self.at.theta + 4 * OFF_BOUND * falling)
         except NumericalError:
