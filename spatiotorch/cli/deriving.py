@@ -104,7 +104,7 @@ def _outputs(source: str, fit: Fit, config: Config, writer: "_Writer") -> list["
 class _Writer:
     def __init__(self, folder: RunFolder, summary: dict[str, Any], inputs: set[str]) -> None:
         self._folder, self._inputs = folder, inputs
-        self.summary = summary | {"outputs": []}
+        self.summary: dict[str, Any] = summary | {"outputs": []}
         self.exhibits: list[Exhibit] = []
 
     def add(self, name: str, title: str, caption: str, make: Any, in_report: bool = True) -> float:

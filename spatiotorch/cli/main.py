@@ -2,6 +2,7 @@
 
 import io
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from enum import StrEnum
@@ -154,6 +155,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console or a redirected file on Windows may lack the letters of a species' name.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # On a full disk TensorBoard's thread would print a traceback. Its error reaches this thread too, and is told here.
+    usual = threading.excepthook
+    threading.excepthook = lambda fault: None if isinstance(fault.exc_value, OSError) else usual(fault)
     with warnings.catch_warnings():
         warnings.simplefilter("default", SpatiotorchWarning)
         warnings.showwarning = _show_warning  # type: ignore[assignment]
@@ -162,6 +166,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except (SpatiotorchError, OSError, MemoryError) as error:
             remark(f"Error: {str(error) or 'The machine ran out of memory.'}")
             sys.exit(shared.BAD_INPUT if isinstance(error, InputError) else shared.FAILED)
+        finally:
+            threading.excepthook = usual
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *place: Any) -> None:

@@ -18,7 +18,7 @@ from spatiotorch.io.user_module import UserModule
 from spatiotorch.io.validation import nearest, validated, where
 from spatiotorch.io.yaml_text import MAX_BYTES, Document, parse_yaml, too_long
 from spatiotorch.models.files import Files
-from spatiotorch.models.recipe import Context, Recipe
+from spatiotorch.models.recipe import Context, Recipe, Settings
 from spatiotorch.models.registry import recipe_class
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.tables import read_text
@@ -28,7 +28,7 @@ from spatiotorch.training.saving import Origin
 
 TYPES = ["distribution", "graphical", "community", "joint_gp", "module"]
 _FOR_BUILDING = ("device", "progress", "reml", "fixed", "priors")
-_SECTIONS = {"data": TableSettings, "grid": GridSettings, "fit": FitSettings}
+_SECTIONS: dict[str, type[Settings]] = {"data": TableSettings, "grid": GridSettings, "fit": FitSettings}
 
 
 def read_config(path: str | os.PathLike[str], *, allow_code: bool = False) -> "Config":
@@ -53,7 +53,7 @@ def checked_settings(document: Document, name: str) -> tuple[ConfigSettings, Rec
         raise InputError(f"{name} is not a config, which has `data:` and `model:`. `spatiotorch init` writes one.")
     kind = document.content["model"].get("type") if isinstance(document.content.get("model"), dict) else None
     recipe = UserModule if kind == "module" else recipe_class(kind) if kind in TYPES else None
-    sections = _SECTIONS | ({} if recipe is None else {"model": recipe})
+    sections: dict[str, Any] = _SECTIONS | ({} if recipe is None else {"model": recipe})
     settings = validated(ConfigSettings, document, name, (), sections)
     if recipe is None:
         found = "is missing" if kind is None else f"is {str(kind)[:80]!r}"

@@ -92,7 +92,7 @@ class _Builder:
             raise InputError(f"{self._name} has text that cannot be read. {_BACKSLASH}") from None
 
     def _error(self, event: Any, problem: str, kind: type[InputError] = InputError) -> InputError:
-        return kind(f"{self._name}, line {event.start_mark.line + 1}: {problem}")
+        return kind(f"{self._name}, line {_line(event)}: {problem}")
 
     def _value(self, event: Any, place: Place, in_brackets: bool) -> Any:
         before = self._size
@@ -112,8 +112,8 @@ class _Builder:
         elif isinstance(event, yaml.SequenceStartEvent):
             value = []
             while not isinstance(item := self._next(), yaml.SequenceEndEvent):
-                self._lines[*place, len(value)] = item.start_mark.line + 1
-                value.append(self._value(item, (*place, len(value)), event.flow_style))
+                self._lines[*place, len(value)] = _line(item)
+                value.append(self._value(item, (*place, len(value)), bool(event.flow_style)))
         else:
             value = self._mapping(place, event.flow_style)
         if event.anchor is not None:
@@ -130,7 +130,7 @@ class _Builder:
             if key in own:
                 first = self._lines[*place, key]
                 raise self._error(event, f"`{key}` is given twice, first on line {first}. Remove one of them.")
-            self._lines[*place, key] = event.start_mark.line + 1
+            self._lines[*place, key] = _line(event)
             own[key] = self._value(self._next(), (*place, key), in_brackets)
             if key == "<<":
                 for part in own[key] if isinstance(own[key], list) else [own[key]]:
@@ -155,6 +155,10 @@ class _Builder:
             raise self._error(event, f"settings are nested more than {MAX_DEPTH} deep, the limit.", TooLargeError)
         if self._size > MAX_EXPANDED:
             raise self._error(event, f"aliases expand past {MAX_EXPANDED // 2**20} MiB, the limit.", TooLargeError)
+
+
+def _line(event: Any) -> int:
+    return event.start_mark.line + 1
 
 
 def _scalar(text: str) -> Any:

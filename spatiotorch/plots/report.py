@@ -19,7 +19,9 @@ _DROPPED = {
     "dropped_by_query": "by the query",
     "dropped_by_model": "by the model's settings",
 }
-_LABELS = ("time", "quantile", "fold", "line in file", "row in file")
+# Labels keep all their digits, and likelihoods the decimals in which models differ.
+_FORMATS: dict[object, str] = dict.fromkeys(["time", "quantile", "fold"], ".10g")
+_FORMATS |= dict.fromkeys(["nll", "aic", "conditional_aic"], ".2f")
 
 
 @dataclass(frozen=True)
@@ -61,22 +63,21 @@ def dropped_rows(summary: Mapping[str, Any]) -> list[str]:
 def as_text(table: pd.DataFrame) -> pd.DataFrame:
     """Each cell as a reader wants it: about four digits, whole years, and nothing where a value is missing."""
     columns = [
-        [
-            "" if absent else f"{value:.10g}" if name in _LABELS and isinstance(value, float) else _cell(value)
-            for value, absent in zip(cells.tolist(), cells.isna().tolist(), strict=True)
-        ]
+        ["" if absent else _cell(value, name) for value, absent in zip(cells.tolist(), cells.isna(), strict=True)]
         for name, cells in table.items()
     ]
     return pd.DataFrame(list(zip(*columns, strict=True)), columns=[str(name) for name in table.columns], dtype=object)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any, column: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
-    if not isinstance(value, float | np.floating):
+    if not isinstance(value, float):
         return str(value)
+    if column in _FORMATS:
+        return format(value, _FORMATS[column])
     if 1000 <= abs(value) < 1e12:
-        return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:.1f}".removesuffix(".0")
+        return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.1f}".removesuffix(".0")
     return f"{value:.4g}"
 
 

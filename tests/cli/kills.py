@@ -98,7 +98,7 @@ def main(folder):
         run = shutil.copytree(truths["old"], folder / f"write{n}")
         if forked(new, run, "--overwrite", at=nth_change(n, False)) == 0:
             break
-        found["writes"].append(resumed(run))
+        found["writes"].append(resumed(run) if n % 2 else state(run, truths))
     print(json.dumps(found))
 
 

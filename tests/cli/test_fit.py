@@ -154,6 +154,23 @@ def test_a_disk_that_fills_after_the_fit_loses_nothing(first, tmp_path, monkeypa
     assert summary_of(run)["nll"] == pytest.approx(summary_of(first / "run")["nll"])
 
 
+@pytest.mark.usefixtures("first")
+def test_a_disk_that_fills_during_the_fit_is_told_plainly(tmp_path, monkeypatch):
+    # The limit is on every file of the process: an earlier fit has compiled the loops, and no bytecode is written.
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    resource = pytest.importorskip("resource")
+    config, limits = project(tmp_path), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1500, limits[1]))
+    try:
+        done = fit_command(config, tmp_path / "run")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert done.code == 2
+    assert done.err.splitlines()[-1].startswith("Error: Cannot write")
+    assert "Traceback" not in done.err
+    assert fit_command(config, tmp_path / "run", "--resume").code == 0
+
+
 def test_one_output_that_fails_loses_no_other(config, tmp_path, monkeypatch):
     def outputs(fit, config):
         yield Output("broken", "A broken one", "", lambda: 1 / 0)

@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import pytest
 
@@ -29,6 +30,11 @@ def test_the_config_is_valid_and_so_is_each_key_that_it_suggests(kind):
         # A key that stands in place of another is refused beside it, by the section as a whole.
         found = problems(text[: match.start(1)] + text[match.end(1) :])
         assert [problem for problem in found if "in `model`:" not in problem] == []
+
+
+def test_the_example_config_converges():
+    config = st.read_config(Path(__file__).parents[2] / "configs" / "distribution.yaml")
+    assert config.fit(progress=False, check_grid_first=True).converged
 
 
 def test_the_written_config_fits_a_table_with_its_columns(tmp_path):

@@ -17,3 +17,4 @@ model:
   # spatially_varying: [center(year)] # coefficients that vary in space; this one gives local trends
   # time_varying: [log(depth)]        # coefficients that vary in time
   # random_intercepts: [vessel]
+  # density_dependence: temporal_effect   # or two_stage or lagrange
