@@ -35,7 +35,10 @@ def response_figure(curves: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Figure
         row, place = divmod(position, len(terms))
         of_term = every[every["term"] == terms[place]]
         categories = [name for name in of_term["category"].fillna("").unique() if name != ""]
-        ax.axhline(0, color="0.85", linewidth=0.8)
+        if (of_term["species"] == species[row]).any():
+            ax.axhline(0, color="0.85", linewidth=0.8)
+        else:
+            ax.text(0.5, 0.5, "not in the model", transform=ax.transAxes, ha="center", color=GREY, fontsize=9)
         for i, table in enumerate(tables.values()):
             rows = table[(table["term"] == terms[place]) & (table["species"] == species[row])]
             _draw_response(ax, rows, categories, colour(i), 0.5 * ((i + 0.5) / len(tables) - 0.5))

@@ -7,7 +7,7 @@ where L Lᵀ is the covariance among species and c_l is the base kernel with the
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, final
 
 import torch
@@ -59,6 +59,10 @@ class Coregionalisation(Kernel):
         if diag:
             return (left * components * right).sum(-2)
         return (left[..., None] * components * right[..., None, :]).sum(-3)
+
+    def named_sub_kernels(self) -> Iterator[tuple[str, Kernel]]:
+        # GPyTorch would take the base kernel's batch of components, which are added up, for this kernel's own.
+        return iter(())
 
     def components(self, x1: Tensor, x2: Tensor, *, diag: bool = False) -> Tensor:
         """Every c_l, shape (components, n1, n2), for inputs of shape (n, inputs) or (components, n, inputs)."""
