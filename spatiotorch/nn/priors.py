@@ -160,7 +160,7 @@ class Reciprocal:
             raise InputError(f"Reciprocal needs another prior, such as HalfStudentT(4, 1), but got {self.prior!r}.")
 
     def __call__(self, value: Tensor) -> Tensor:
-        return _within(value != 0, value, lambda x: self.prior(1 / x) - 2 * x.abs().log())
+        return _within(value != 0, value, lambda x: self.prior(1 / x) - x.square().log())
 
 
 @final

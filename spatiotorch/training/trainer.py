@@ -2,7 +2,6 @@
 
 import logging
 import math
-import signal
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,8 +11,8 @@ from typing import Any
 
 import lightning
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import SingleDeviceStrategy
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
@@ -38,6 +37,8 @@ def run_trainer(
         trainer = lightning.Trainer(
             accelerator="cpu",
             strategy=_InPlace(),
+            # Inside a SLURM or MPI job Lightning would take this fit for one rank of a distributed one.
+            plugins=[LightningEnvironment()],
             max_epochs=1,
             logger=logger,
             callbacks=[clock, *callbacks, *([_ProgressBar(optimizer)] if progress else [])],
@@ -49,14 +50,12 @@ def run_trainer(
         )
         try:
             trainer.fit(LightningLaplace(laplace, lambda _: optimizer), range(max_steps + 1))
-        except SIGTERMException:
-            # Lightning's exit code would be 0, as if a job that a scheduler stopped had succeeded.
-            raise SIGTERMException(128 + signal.SIGTERM) from None
         except SystemExit:
-            # Lightning turns Ctrl-C into an exit, which would end a user's script or notebook.
-            if clock.interrupted:
-                raise KeyboardInterrupt from None
-            raise
+            if not (clock.interrupted or trainer.received_sigterm):
+                raise
+    # Lightning turns Ctrl-C into an exit, which would end a notebook, and SIGTERM into one that reports success.
+    if clock.interrupted or trainer.received_sigterm:
+        raise KeyboardInterrupt
     return time.perf_counter() - clock.last_step
 
 

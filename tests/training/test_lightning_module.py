@@ -36,12 +36,24 @@ def test_a_users_own_trainer_reaches_the_optimum(optimizer):
     assert (trainer.global_step < 30) == (optimizer is None)
 
 
-def test_ctrl_c_reaches_the_caller():
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interruption_reaches_the_caller(number):
     class Interrupt(lightning.Callback):
         def on_train_batch_end(self, *args):
-            raise KeyboardInterrupt
+            signal.raise_signal(number)
 
-    before = signal.getsignal(signal.SIGINT)
+    before = signal.getsignal(number)
     with pytest.raises(KeyboardInterrupt):
         quiet_fit(small_model(), small_survey(), callbacks=[Interrupt()])
-    assert signal.getsignal(signal.SIGINT) is before
+    assert signal.getsignal(number) is before
+
+
+def test_a_fit_inside_a_cluster_job_of_many_tasks_is_its_own(monkeypatch):
+    for name, value in {
+        "SLURM_NTASKS": "8",
+        "SLURM_PROCID": "3",
+        "SLURM_LOCALID": "3",
+        "SLURM_JOB_NAME": "cod",
+    }.items():
+        monkeypatch.setenv(name, value)
+    assert quiet_fit(small_model(), small_survey()).converged
