@@ -3,7 +3,7 @@
     python scripts/studies/rex_sole_cohorts.py proportions.csv --figure left_out.png
 
 The table has the columns year, age, proportion and fold. The script prints the comparison of the paper's Table S2, and
-then how well the best model predicts each year when that year is left out (its Fig. S1).
+then how well the model with the least RMSE predicts each year when that year is left out (its Fig. S1).
 """
 
 import argparse
@@ -41,10 +41,10 @@ def main():
     table, axes = st.read_table(options.table), {"age": "ordered", "year": "ordered"}
     recipe = Graphical(formula="proportion ~ 0 + C(age)", family="tweedie", axes=axes, paths=PATHS)
     result = st.graphical.compare_paths(st.fit(recipe.build(table), table, progress=False), folds="fold", **running)
-    print(result.table[["model", "n_parameters", "aic", "conditional_aic", "rmse", "converged"]].round(4))
+    print(result.table[["model", "n_parameters", "aic", "conditional_aic", "rmse", "converged"]].round(4).to_string())
 
-    name = result.table["model"][0]
-    print(st.graphical.path_table(result.fits[name]).round(3))
+    name = result.table.set_index("model")["rmse"].idxmin()
+    print(st.graphical.path_table(result.fits[name]).round(3).to_string())
     left_out = {model: st.cross_validate(result.fits[model], "year", **running) for model in (name, "no paths")}
     print(
         "RMSE with each year left out:", pd.Series({model: s.rmse for model, s in left_out.items()}).round(4), sep="\n"

@@ -44,7 +44,7 @@ def path_diagram(fit: Source, *, term: str | None = None) -> Figure:
         box = {"boxstyle": "round,pad=0.45", "facecolor": "0.94" if through else "white", "edgecolor": GREY}
         text = "\n".join(plain(part) for part in (name, through) if part)
         # A box gets its size when it is drawn, which must be before the arrows that stop at its edge.
-        written = ax.text(*point, text, ha="center", va="center", fontsize=10, bbox=box, zorder=0)
+        written = ax.text(point[0], point[1], text, ha="center", va="center", fontsize=10, bbox=box, zorder=0)
         boxes[name, through] = written.get_bbox_patch()
     taken: list[np.ndarray] = []
     for position, (row, (source, target)) in enumerate(zip(table.itertuples(), ends, strict=True)):
@@ -71,9 +71,9 @@ def path_diagram(fit: Source, *, term: str | None = None) -> Figure:
             f" ± {row.se:.2g}" if "se" in table and row.se else ""
         )
         label = value if "->" in row.name or row.heads == 2 else f"{plain(row.name)}\n{value}"
-        taken.append(_label_place(start, end, bend, taken))
+        taken.append(place := _label_place(start, end, bend, taken))
         backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
-        ax.text(*taken[-1], label, ha="center", va="center", fontsize=8.5, color=shade, bbox=backing)
+        ax.text(place[0], place[1], label, ha="center", va="center", fontsize=8.5, color=shade, bbox=backing)
     return ax.figure  # type: ignore[return-value]
 
 

@@ -152,6 +152,15 @@ def test_feedback_with_instruments_reaches_the_dense_optimum():
     np.testing.assert_allclose(fit.parameters.estimate.filter(like="path["), best.x, atol=1e-4)
 
 
+def test_a_variable_that_is_wholly_driven_by_another_has_its_sd_on_the_boundary():
+    table = kelp_series().fillna(3)
+    table["kelp"] = 10 - 2 * table["urchin"] + np.random.default_rng(0).normal(0, 0.1, 40)
+    settings = KELP | {"family": "gaussian", "arrows": "urchin -> urchin, 1\nurchin -> kelp"}
+    fit = fitted(table, options={"fixed": {"urchin.dispersion": 0.2, "kelp.dispersion": 0.2}}, **settings)
+    assert fit.converged
+    assert fit.parameters["note"]["field.sd[kelp]"] == "boundary"
+
+
 def test_a_model_fixed_at_a_singular_point_is_explained():
     settings = KELP | {"arrows": "kelp -> urchin, 0, a\nurchin -> kelp, 0, b"}
     with pytest.raises((InputError, NumericalError), match=r"I - P is singular at a = 2, b = 0.5"):
@@ -256,6 +265,15 @@ def test_a_graph_shared_paths_and_a_family_for_each_variable():
     )
 
 
+def test_a_product_of_parameters_makes_two_lags_separable():
+    table = pd.DataFrame({"age": [1, 3], "year": [1, 4], "y": [0.5, 2]})
+    both = {"age": "lag", "year": "lag", "parameter": ["a", "b"], "scale": -1}
+    paths = {"a": {"age": "lag", "start": 0.3}, "b": {"year": "lag", "start": 0.6}, "both": both}
+    model, table = build(table, response="y", family="exact", axes={"age": "ordered", "year": "ordered"}, paths=paths)
+    spread = model.setup(table)["field"].precision.propagate(torch.eye(12, dtype=torch.float64)[0])
+    np.testing.assert_allclose(spread, np.kron(0.3 ** np.arange(3), 0.6 ** np.arange(4)))
+
+
 def test_each_part_of_a_delta_family_has_its_own_paths_over_a_mesh():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.random(60), "y": rng.random(60), "year": rng.integers(1, 4, 60)})
@@ -301,6 +319,8 @@ def test_it_fits_and_predicts_on_another_device():
         ({"family": {"kelp": "exact", "urchin": "gaussian"}}, "all variables or for none"),
         ({"family": {"kelp": "gaussian"}}, "one for each"),
         ({"response": "kelp"}, "name the response once"),
+        ({"arrows": "kelp <-> kelp, 0, urchin"}, "Rename it"),
+        ({"paths": {"p": {"year": "lag", "parameter": ["a", "b"], "start": 1}}}, "takes no `start`"),
         ({"time": "month"}, "one of the ordered axes"),
         ({"unobserved": ["kelp"]}, "has values of it"),
         ({"arrows": "kelp <-> urchin", "covariance": "full"}, "not both"),

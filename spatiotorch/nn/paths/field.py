@@ -4,8 +4,12 @@ from typing import final
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
-from spatiotorch.nn.paths.operators import Operator
+from spatiotorch.nn.constraints import Scale
+from spatiotorch.nn.parameter import Parameter
+from spatiotorch.nn.paths.operators import Arrow, Operator
 from spatiotorch.nn.paths.precision import PathPrecision
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.evolution import Evolution
@@ -45,8 +49,30 @@ class PathField(Term):
             touched = design.matrix.indices[design.matrix.indptr[:-1]]
             codes = np.unravel_index(touched, [axis.size for axis in axes])[place]
             spreads = np.array([_spread(squares[codes == code], overall) for code in range(variables.size)])
+            operators = [summand.factors.get(variables.name) for summand in self.precision.paths.summands()]
+            if variables.sd is not None and any(isinstance(op, Arrow) and op.source != op.target for op in operators):
+                _raise_floor(variables.sd)
             variables.suggest(spreads / gain)
             self.precision.suggest(dict(zip(variables.levels.labels, spreads.tolist(), strict=True)))
+
+
+@final
+class _DrivenScale(Scale):
+    """A standard deviation whose "zero" is a thousandth of its start.
+
+    A variable that others drive does not shrink with its own variation, so xᵀ Q x is then a difference of huge terms.
+    """
+
+    @property
+    def floor(self) -> Tensor:
+        return 1e-2 * self.unit
+
+
+@torch.no_grad()
+def _raise_floor(sd: Parameter) -> None:
+    value, sd.constraint = sd.value, _DrivenScale()
+    sd.constraint.adapt(value)
+    sd.raw.copy_(sd.constraint.inverse(value))
 
 
 def _spread(squares: np.ndarray, otherwise: float) -> float:

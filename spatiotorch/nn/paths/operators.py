@@ -145,7 +145,7 @@ class Lag(Elementary):
         super().__init__(axis)
         if not isinstance(steps, Integral) or steps < 1:
             raise InputError(f"A lag along '{axis}' must be a whole number of steps, 1 or more, not {steps!r}.")
-        self.steps = int(steps)
+        self.steps: int = int(steps)
 
     @property
     def key(self) -> Hashable:

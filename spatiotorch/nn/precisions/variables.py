@@ -156,6 +156,12 @@ def _completed(labels: list[str], covariance: str | Sequence[Link]) -> list[Link
             raise InputError(f"The arrow {arrow} is given twice. Keep one.")
         if link.first == link.second and any(value is not None and value <= 0 for value in (link.start, link.fixed)):
             raise InputError(f"The arrow {arrow} is a standard deviation, and must be above zero. Give a small value.")
+    for link in given.values():
+        if link.name in labels and frozenset([link.name]) not in given:
+            raise InputError(
+                f"The arrow {link.first} <-> {link.second} is named '{link.name}', as is the standard deviation of "
+                "that variable. Rename it or, to share the parameter, give that variable's arrow too."
+            )
     own = [given.pop(frozenset([label]), Link(label, label, label)) for label in labels]
     return [*own, *given.values()]
 
