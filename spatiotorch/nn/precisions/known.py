@@ -4,20 +4,16 @@ from collections.abc import Sequence
 from typing import Any, final
 
 import numpy as np
-import pandas as pd
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError, NotPositiveDefiniteError
 from spatiotorch.linalg import Pattern, as_scipy
-from spatiotorch.nn.precisions.base import Precision
-from spatiotorch.nn.precisions.indicators import indicator
-from spatiotorch.tables import Levels
+from spatiotorch.nn.precisions.labelled import Labelled
 
 
 @final
-class KnownPrecision(Precision):
+class KnownPrecision(Labelled):
     """A constant, symmetric, positive definite `matrix`: SciPy, torch.sparse, torch-sparse or dense.
 
     `levels` are what the column `name` calls the matrix's rows; by default 0, 1, ... A `Field` estimates its scale.
@@ -26,7 +22,6 @@ class KnownPrecision(Precision):
     constants: Tensor
 
     def __init__(self, name: str, matrix: Any, levels: Sequence[object] | None = None) -> None:
-        super().__init__()
         matrix = as_scipy(matrix)
         size = matrix.shape[0]
         levels = list(range(size) if levels is None else levels)
@@ -34,7 +29,7 @@ class KnownPrecision(Precision):
             raise InputError(f"The precision of '{name}' has shape {matrix.shape}, but there are {len(levels)} levels.")
         if not np.isfinite(matrix.data).all() or abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max():
             raise InputError(f"The precision of '{name}' must be finite and symmetric. Give both of its triangles.")
-        self.name, self.levels = name, Levels(pd.DataFrame({name: levels}), name, order=levels)
+        super().__init__(name, levels)
         self.pattern = Pattern(size, *matrix.nonzero())
         self.register_buffer("constants", torch.tensor(matrix[self.pattern.rows, self.pattern.cols]), persistent=False)
         try:
@@ -47,16 +42,6 @@ class KnownPrecision(Precision):
                 f"The precision of '{name}' is not positive definite. An intrinsic one, such as a graph's Laplacian, "
                 "needs a positive number added to its diagonal."
             ) from None
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return (self.name,)
-
-    def project(self, table: pd.DataFrame) -> sp.csr_matrix:
-        return indicator(self.levels.codes(table), self.size)
-
-    def entries(self) -> pd.DataFrame:
-        return pd.DataFrame({self.name: self.levels.values})
 
     def values(self) -> Tensor:
         return self.constants

@@ -10,7 +10,6 @@ from typing import Literal, final
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -19,9 +18,8 @@ from spatiotorch.linalg import Pattern
 from spatiotorch.linalg.structure import Arrays
 from spatiotorch.nn.constraints import Open, Real, Scale
 from spatiotorch.nn.parameter import Derived, Parameter
-from spatiotorch.nn.precisions.base import Precision, once_per_evaluation
-from spatiotorch.nn.precisions.indicators import indicator
-from spatiotorch.tables import Levels
+from spatiotorch.nn.precisions.base import once_per_evaluation
+from spatiotorch.nn.precisions.labelled import Labelled
 from spatiotorch.tables.columns import listing
 
 
@@ -40,7 +38,7 @@ Covariance = Literal["scalar", "diagonal", "full"] | Sequence[Link] | torch.nn.M
 
 
 @final
-class Variables(Precision):
+class Variables(Labelled):
     """One value for each of `levels`, which rows name in the column `name`. It has its own standard deviations.
 
     Args:
@@ -49,9 +47,7 @@ class Variables(Precision):
     """
 
     def __init__(self, name: str, levels: Sequence[object], covariance: Covariance = "diagonal") -> None:
-        super().__init__()
-        self.name = name
-        self.levels = Levels(pd.DataFrame({name: list(levels)}), name, order=levels)
+        super().__init__(name, levels)
         labels = self.levels.labels
         self.module = covariance if isinstance(covariance, torch.nn.Module) else None
         self.links = [] if isinstance(covariance, torch.nn.Module) else _completed(labels, covariance)
@@ -67,16 +63,6 @@ class Variables(Precision):
         self._indices = Arrays(sources, self._rows * len(labels) + cols)
         self.is_diagonal = self.module is None and not shared
         self.pattern = Pattern(len(labels), *np.tril_indices(0 if self.is_diagonal else len(labels)))
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return (self.name,)
-
-    def project(self, table: pd.DataFrame) -> sp.csr_matrix:
-        return indicator(self.levels.codes(table), self.size)
-
-    def entries(self) -> pd.DataFrame:
-        return pd.DataFrame({self.name: self.levels.values})
 
     def suggest(self, sds: np.ndarray) -> None:
         """Start from independent variables with these standard deviations."""
