@@ -18,6 +18,7 @@ from torch import Tensor
 
 from spatiotorch.laplace.joint import Joint
 from spatiotorch.laplace.mode import Mode
+from spatiotorch.laplace.parts import Penalised
 from spatiotorch.laplace.vector import ParameterVector
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.parameter import Parameter
@@ -121,6 +122,10 @@ def _of_shifts(joint: Joint, mode: Mode, vector: ParameterVector, inputs: Tensor
     curvature = mode.point.expansions[0].curvature
     pulls = curvature * shifts if rows.k == 1 else curvature @ shifts
     block, force = shifts.flatten(0, 1).T @ pulls.flatten(0, 1), rows.scatter(pulls)
+    for position, penalty in enumerate(joint.parts):
+        if isinstance(penalty, Penalised):
+            more_block, more_force = _of_penalty(penalty, position, mode, vector, entries)
+            block, force = block + more_block, force + more_force
     if mean_moves or joint.pins is not None:
         zeros = inputs.new_zeros(size)
         latent = -torch.stack([mean_moves.get(entry, zeros) for entry in entries], dim=1)
@@ -129,6 +134,31 @@ def _of_shifts(joint: Joint, mode: Mode, vector: ParameterVector, inputs: Tensor
         prior_force = joint.prior_pattern.matvec(mode.conditions.precision, latent)
         block, force = block + latent.T @ prior_force, force + prior_force
     return _Block(torch.tensor(entries), block - force.T @ mode.covariance.solve(force), force)
+
+
+def _of_penalty(
+    penalty: Penalised, position: int, mode: Mode, vector: ParameterVector, entries: list[int]
+) -> tuple[Tensor, Tensor]:
+    """The second derivatives of cost(T, θ), among the entries and between them and the latent values."""
+    rows, expansion = penalty.rows, mode.point.expansions[position]
+    assert expansion.low_rank is not None
+    gathered = rows.gather(mode.point.u)
+    inputs = gathered + mode.conditions.constants[position]
+    eta, totals = rows.predictors(inputs), penalty.totals(inputs)
+    slope, bend = penalty.cost_derivatives(totals)
+    columns = []
+    for entry in entries:
+        with vector.nudged(entry, STEP):
+            moved = gathered + rows.constants()
+            of_eta = (rows.predictors(moved) - eta).reshape(rows.n, -1)
+            columns.append((of_eta, penalty.totals(moved) - totals, penalty.cost_derivatives(totals)[0] - slope))
+    shifts, of_totals, of_slope = (torch.stack(changes, dim=-1) / STEP for changes in zip(*columns, strict=True))
+    pulls, swings = expansion.curvature[:, :, : rows.n_predictors] @ shifts, bend @ of_totals + of_slope
+    with torch.enable_grad():
+        own = absolute_curvature(penalty.cost(totals), vector, entries)[entries][:, entries].to(totals.device)
+    block = shifts.flatten(0, 1).T @ pulls[:, : rows.n_predictors].flatten(0, 1)
+    block = block + of_totals.T @ swings + of_slope.T @ of_totals + own
+    return block, rows.scatter(pulls) + expansion.low_rank.basis @ swings
 
 
 def _of_precisions(joint: Joint, mode: Mode, vector: ParameterVector) -> _Block:

@@ -84,7 +84,7 @@ class Penalised(Part):
 
     def __init__(self, layout: Layout, penalty: Penalty) -> None:
         model, n = layout.model, len(penalty.table)
-        self._likelihood, self._cost = model.likelihood, penalty.cost
+        self._likelihood, self.cost = model.likelihood, penalty.cost
         self.rows = Rows(layout, penalty.table, offset=False)
         self.pairs = input_pairs(self.rows.k, separable=False)
         self._extras = model.extras(penalty.table, observed=False)
@@ -95,12 +95,19 @@ class Penalised(Part):
         self._by_total = self.rows.grouped_scatter(members)
 
     def expand(self, inputs: Tensor) -> Expansion:
-        totals = inputs.new_zeros(self._n_totals).index_add(0, self._groups, self._amounts(inputs))
+        totals = self.totals(inputs)
         gradient, curvature = row_derivatives(self._amounts, inputs)
-        slope, bend = row_derivatives(lambda row: self._cost(row[0])[None], totals[None])
-        by_row = slope[0].index_select(0, self._groups)[:, None]
-        coupling = LowRank(self._by_total(gradient), bend[0])
-        return Expansion(self._cost(totals), by_row * gradient, by_row[:, None] * curvature, coupling)
+        slope, bend = self.cost_derivatives(totals)
+        by_row = slope.index_select(0, self._groups)[:, None]
+        coupling = LowRank(self._by_total(gradient), bend)
+        return Expansion(self.cost(totals), by_row * gradient, by_row[:, None] * curvature, coupling)
+
+    def totals(self, inputs: Tensor) -> Tensor:
+        return inputs.new_zeros(self._n_totals).index_add(0, self._groups, self._amounts(inputs))
+
+    def cost_derivatives(self, totals: Tensor) -> tuple[Tensor, Tensor]:
+        slope, bend = row_derivatives(lambda row: self.cost(row[0])[None], totals[None])
+        return slope[0], bend[0]
 
     def _amounts(self, inputs: Tensor) -> Tensor:
         return self._weights * self._likelihood.density(self.rows.predictors(inputs), **self._extras)

@@ -31,7 +31,9 @@ class LightningLaplace(lightning.LightningModule):
     def __init__(self, laplace: Laplace, optimizer: Callable[[Laplace], torch.optim.Optimizer] | None = None) -> None:
         super().__init__()
         self.laplace = laplace
-        self._make_optimizer = optimizer or InformationNewton
+        self._optimizer = (optimizer or InformationNewton)(laplace)
+        # Lightning's own loop insists on a successful evaluation in every step, and a line search may have none.
+        self.automatic_optimization = not isinstance(self._optimizer, InformationNewton)
         self._report = Report(laplace.model)
         self._names: list[str] = []
         self._objective = torch.nan
@@ -40,7 +42,7 @@ class LightningLaplace(lightning.LightningModule):
         self.metrics: dict[str, float] = {}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self._make_optimizer(self.laplace)
+        return self._optimizer
 
     def train_dataloader(self) -> list[int]:
         return [0]
@@ -51,14 +53,26 @@ class LightningLaplace(lightning.LightningModule):
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._step_began, self._inner_iterations = time.perf_counter(), 0
 
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor | None:
+        if self.automatic_optimization:
+            return self._evaluate()
+        self.optimizers().step(self._evaluate_with_gradient)  # type: ignore[union-attr]
+        return None
+
+    def _evaluate_with_gradient(self) -> Tensor:
+        self._optimizer.zero_grad()
+        objective = self._evaluate()
+        self.manual_backward(objective)
+        return objective
+
+    def _evaluate(self) -> Tensor:
         objective = self.laplace()
         self._objective = float(objective.detach())
         self._inner_iterations += self.laplace.engine.iterations
         return objective
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        optimizer, now = self.trainer.optimizers[0], time.perf_counter()
+        optimizer, now = self._optimizer, time.perf_counter()
         if isinstance(optimizer, InformationNewton):
             self.trainer.should_stop |= optimizer.finished
             objective, gradients = optimizer.at.value, [torch.from_numpy(optimizer.at.gradient)]

@@ -57,9 +57,7 @@ class InformationNewton(torch.optim.Optimizer):
         if self.steps == 0:
             self._begin()
         try:
-            if self.finished:
-                self._visit(self.at.theta)  # A trainer insists that every step runs its closure.
-            elif self.steps > 0:
+            if self.steps > 0 and not self.finished:
                 self._advance()
             while not self.finished and self._plan():
                 if not self._refine():
