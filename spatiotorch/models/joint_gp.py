@@ -37,11 +37,16 @@ class TermSettings(Settings):
     size: int = Setting(default=SIZE, ge=2)
     boundary: float = Setting(default=BOUNDARY, gt=1)
     mesh: MeshSettings | None = None
+    crs: str | None = None
 
     @model_validator(mode="after")
     def _fits_a_mesh(self) -> Self:
         if self.mesh is not None and (len(self.inputs) != 2 or self.additive or self.kernel != "matern32"):
             raise ValueError("a term with a `mesh` has the two coordinates as its `inputs`, and `kernel: matern32`")
+        if self.mesh is not None and any(list(Expression(text).columns) != [text.strip("`")] for text in self.inputs):
+            raise ValueError("the `inputs` of a term with a `mesh` are plain columns: convert their units in the table")
+        if self.crs is not None and self.mesh is None:
+            raise ValueError("`crs` projects longitude and latitude for a `mesh`, which this term lacks")
         return self
 
     def parts(self, name: str) -> dict[str, list[str]]:
@@ -109,11 +114,8 @@ class JointGP(SpeciesRecipe):
             return GaussianProcess(inputs, settings.kernel, **sharing)
         if settings.mesh is None:
             return BasisProcess(inputs, settings.kernel, size=settings.size, boundary=settings.boundary, **sharing)
-        # The mesh lies in the space of the two expressions, whatever columns and units they are made from.
-        points = pd.DataFrame({text: Expression(text).learn(table)(table) for text in inputs}, index=table.index)
-        points.attrs = table.attrs
-        mesh = settings.mesh.build(points, inputs, None, context.files)
-        return CoregionalisedField(settings.mesh.matern(mesh, context.files), inputs=inputs, **sharing)
+        mesh = settings.mesh.build(table, [text.strip("`") for text in inputs], settings.crs, context.files)
+        return CoregionalisedField(settings.mesh.matern(mesh, context.files), **sharing)
 
 
 def _family(species: str, setting: FamilySetting, effort: str | None) -> nn.Likelihood:

@@ -105,9 +105,9 @@ def test_a_run_loads_again_without_searching(scalable, tmp_path, monkeypatch):
     terms = {"depth": {"inputs": ["depth"], "only": ["cod"]}}
     if scalable:
         terms["space"] = {
-            "inputs": ["10 * x", "10 * y"],
+            "inputs": ["x", "y"],
             "kernel": "matern32",
-            "mesh": {"cutoff": 12},
+            "mesh": {"cutoff": 1.2},
             "only": ["ling"],
         }
     model = {"type": "joint_gp", "response": "count", "species": "species", "family": "poisson", "effort": "effort"}

@@ -1,5 +1,6 @@
 """The inputs of a Gaussian process, as a matrix of rows by inputs, and the length-scales that they can show."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import final
 
@@ -12,7 +13,7 @@ from spatiotorch.errors import InputError
 from spatiotorch.nn.constraints import Open
 from spatiotorch.nn.parameter import Labels, Parameter
 from spatiotorch.nn.priors import HalfStudentT, Reciprocal
-from spatiotorch.tables import Expression, Levels, column
+from spatiotorch.tables import Expression, Levels
 
 STATIONARY = ("rbf", "matern32")
 KERNELS = (*STATIONARY, "linear", "quadratic", "categorical", "constant")
@@ -73,7 +74,10 @@ class Inputs:
             return np.column_stack([np.zeros((len(table), 0)), *(e(table) for e in self._expressions)])
         codes = self._levels.codes(table, unknown="allow")
         if (new := codes < 0).any():
-            codes[new] = len(self._levels) + pd.factorize(column(table, self.names[0])[new])[0]
+            # A new level must have the same number in every table, and one that no other level has.
+            unseen = Levels(table[new], self.names[0])
+            digests = [hashlib.sha256(label.encode()).digest()[:6] for label in unseen.labels]
+            codes[new] = np.array([-1 - int.from_bytes(digest) for digest in digests])[unseen.codes(table[new])]
         return codes[:, None].astype(float)
 
 

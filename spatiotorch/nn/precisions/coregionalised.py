@@ -8,7 +8,7 @@ L has no inverse; the values are then the components themselves, and the term ap
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self, final
 
@@ -20,7 +20,7 @@ from torch import Tensor
 
 from spatiotorch.errors import InputError
 from spatiotorch.linalg import Pattern
-from spatiotorch.nn.kernels.inputs import Inputs, between, length_scale_span, length_scales
+from spatiotorch.nn.kernels.inputs import between, length_scale_span, length_scales
 from spatiotorch.nn.kernels.species import Sharing, SpeciesCovariance
 from spatiotorch.nn.precisions.base import Precision, once_per_evaluation
 from spatiotorch.nn.precisions.indicators import indicator, row_kronecker
@@ -135,13 +135,10 @@ class Coregionalised(Precision, ABC):
 class MeshComponents(Coregionalised):
     """Matérn fields on one mesh, with a range each. `matern` serves as the pattern of them all."""
 
-    def __init__(self, matern: MeshPrecision, inputs: Sequence[str] | None, sharing: Sharing) -> None:
+    def __init__(self, matern: MeshPrecision, sharing: Sharing) -> None:
         super().__init__(sharing)
         if not isinstance(matern, MeshPrecision):
             raise InputError(f"A coregionalised field needs a Matern or a Barrier, not a {type(matern).__name__}.")
-        if inputs is not None and (isinstance(inputs, str) or len(inputs) != 2):
-            raise InputError(f"`inputs` must be two expressions, one for each coordinate of the mesh, not {inputs}.")
-        self.inputs = None if inputs is None else Inputs(inputs, None)
         self.mesh, self.anisotropy = matern.mesh, matern.anisotropy
         # In a tuple it is no submodule, so that its single range is neither estimated nor reported.
         kept = {id(matern.mesh): matern.mesh, id(matern.anisotropy): matern.anisotropy}
@@ -149,7 +146,7 @@ class MeshComponents(Coregionalised):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return (*(self.inputs or self._hidden[0]).columns, *self.sharing.columns)
+        return (*self._hidden[0].columns, *self.sharing.columns)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._hidden[0]._apply(fn)
@@ -157,11 +154,8 @@ class MeshComponents(Coregionalised):
 
     def _learn(self, table: pd.DataFrame, own: np.ndarray) -> None:
         matern = self._hidden[0]
-        if self.inputs is not None:
-            self.inputs.learn(table, own)
-        places = self._places(table[own])
-        matern.setup(places)
-        sites = np.unique(matern.mesh.points(places), axis=0)
+        matern.setup(table[own])
+        sites = np.unique(matern.mesh.points(table[own]), axis=0)
         if len(sites) < 2:
             raise InputError("A spatial field needs observations at more than one place.")
         # A Matérn field's range is twice its length-scale, in the convention of the kernels.
@@ -174,14 +168,7 @@ class MeshComponents(Coregionalised):
         self._inner = matern.pattern
 
     def _project(self, table: pd.DataFrame) -> sp.csr_matrix:
-        return self._hidden[0].project(self._places(table))
-
-    def _places(self, table: pd.DataFrame) -> pd.DataFrame:
-        if self.inputs is None:
-            return table
-        places = pd.DataFrame(self.inputs(table), columns=list(self._hidden[0].columns), index=table.index)
-        places.attrs = table.attrs
-        return places
+        return self._hidden[0].project(table)
 
     def _entries(self) -> pd.DataFrame:
         return self._hidden[0].entries()

@@ -93,15 +93,13 @@ class BasisProcess(CoregionalisedTerm):
 class CoregionalisedField(CoregionalisedTerm):
     """A spatial field for each species, made of copies of `matern` that have a range each and share any anisotropy.
 
-    `inputs` are two expressions for a row's position, if that is not in the mesh's coordinate columns. The other
-    arguments are those of `GaussianProcess`.
+    The other arguments are those of `GaussianProcess`.
     """
 
     def __init__(
         self,
         matern: MeshPrecision,
         *,
-        inputs: Sequence[str] | None = None,
         species: str | None = None,
         correlated: bool = False,
         factors: int | None = None,
@@ -110,5 +108,5 @@ class CoregionalisedField(CoregionalisedTerm):
         correlation_prior: CorrelationPrior | None = None,
     ) -> None:
         super().__init__(
-            MeshComponents(matern, inputs, Sharing(species, correlated, factors, only, variance, correlation_prior))
+            MeshComponents(matern, Sharing(species, correlated, factors, only, variance, correlation_prior))
         )

@@ -65,3 +65,11 @@ def test_prior_draws_have_the_prior_covariance():
 def test_bad_terms_are_refused(inputs, options, message):
     with pytest.raises(InputError, match=message):
         joint_model({"term": nn.GaussianProcess(inputs, **options)}).setup(small_counts(6))
+
+
+def test_new_levels_are_told_apart_across_tables():
+    table, term = small_counts(6), nn.GaussianProcess("bottom", "categorical")
+    joint_model({"bottom": term}).setup(table)
+    one, other = (table[:3].assign(bottom=levels) for levels in (["clay", "silt", "mud"], ["silt", "ooze", "rock"]))
+    between = term.kernel.components(*(term.design(rows).data["inputs"] for rows in (one, other)))
+    assert between[0].tolist() == [[0, 0, 0], [1, 0, 0], [0, 0, 0]]
