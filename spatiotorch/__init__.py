@@ -30,6 +30,7 @@ _HOMES = {
     "range_edges": "analysis.distribution_metrics",
     "residuals": "analysis.residuals",
     "simulate_responses": "simulate.responses",
+    "simulate_survey": "simulate.survey",
     "time_varying_coefficients": "analysis.time_varying",
     "read_config": "io.config",
     "read_table": "tables",

@@ -12,7 +12,8 @@ from spatiotorch.domains.mesh import Mesh
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.precisions.base import Precision
 
-MAX_PANELS = 6
+# TensorBoard shows an image about 300 pixels wide until it is clicked, so panels are few and small.
+MAX_PANELS = 4
 
 
 def field_images(model: LatentModel, latent: Mapping[str, Tensor]) -> Iterator[tuple[str, np.ndarray]]:
@@ -29,7 +30,7 @@ def field_images(model: LatentModel, latent: Mapping[str, Tensor]) -> Iterator[t
 
 
 def _plot(values: np.ndarray) -> Figure:
-    figure = Figure(figsize=(5, 3), layout="constrained")
+    figure = Figure(figsize=(4, 2.6), dpi=150, layout="constrained")
     axes = figure.subplots()
     axes.plot(values, ".", markersize=6 if len(values) < 200 else 1)
     axes.set(xlabel="latent value, in order", ylabel="mode")
@@ -40,9 +41,9 @@ def _maps(precision: Precision, mesh: Mesh, values: np.ndarray) -> Figure:
     fields = values.reshape(-1, mesh.n_vertices)
     labels = precision.entries().iloc[:: mesh.n_vertices, :-2].astype(str)
     shown = np.unique(np.linspace(0, len(fields) - 1, min(len(fields), MAX_PANELS)).round().astype(int))
-    columns = min(3, len(shown))
+    columns = min(2, len(shown))
     rows = -(-len(shown) // columns)
-    figure = Figure(figsize=(2.8 * columns + 1.2, 2.8 * rows + 0.4), layout="constrained")
+    figure = Figure(figsize=(4, 3.4 if rows == columns else 2.2), dpi=150, layout="constrained")
     limit = float(np.abs(fields[shown]).max()) or 1.0
     for panel, position in enumerate(shown):
         axes = figure.add_subplot(rows, columns, panel + 1)
