@@ -134,9 +134,11 @@ def _space(model: nn.LatentModel, predictor: int) -> nn.Precision:
 def _refuse_infinite_years(plain: nn.LatentModel, table: pd.DataFrame, method: str) -> None:
     """One infinite year effect would make the centred covariate infinite in every year."""
     times = Levels(table, str(plain.time)).codes(table)
+    is_linked = len(plain.likelihood.predictors) > 1 and not plain.likelihood.separable
     for group in find_degenerate(plain, table):
         is_a_year = np.array_equal(group.rows, np.flatnonzero(times == times[group.rows[0]]))
-        is_infinite = group.reason == ONLY_ZEROS or method == "temporal_effect"
+        # With no zeros the index is finite, and so is the sum of a Poisson-link family's predictors.
+        is_infinite = group.reason == ONLY_ZEROS or (method == "temporal_effect" and not is_linked)
         if is_a_year and is_infinite and set(group.levels) <= factor_columns(plain):
             raise InputError(
                 f"In '{plain.response.text}', {group}, so its year effect is infinite and `{method}` has no "

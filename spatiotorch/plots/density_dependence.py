@@ -35,7 +35,7 @@ def response_panels(*fits: Fit) -> Figure:
         raise InputError(f"Give from one to four fits, not {len(fits)}.")
     terms = [response_term(fit) for fit in fits]
     rasters = [vertex_raster(mesh := response_mesh(fit), mesh.points(fit.table)) for fit in fits]
-    maps = [(0, name, "Spatial field", "Average year, less its mean") for name in spatial_terms(fits[0])[:1]]
+    maps = [(0, name, "Spatial field", "In an average year") for name in spatial_terms(fits[0])[:1]]
     for i, (fit, term) in enumerate(zip(fits, terms, strict=True)):
         name = next(slot.name for slot in fit.model.slots if slot.term is term)
         maps.append((i, name, f"Response, {term.method}", "Per unit of log abundance"))
@@ -75,7 +75,7 @@ def projection_panels(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, ed
         share = cells["area"][cells["in_range"]].sum() / cells["area"].sum()
         handles.append(Line2D([], [], color=colour(i), linewidth=width, label=f"{name}: {share:.0%} of the area"))
     figure.legend(handles=handles, loc="lower right", fontsize=8, frameon=False)
-    bar = figure.colorbar(scale, ax=axes[:3], location="bottom", shrink=0.6, pad=0.03, aspect=40)
+    bar = figure.colorbar(scale, ax=axes, location="bottom", shrink=0.45, pad=0.03, aspect=40)
     bar.set_label(f"Density, where it is at least {100 * edge:g}% of the map's largest", fontsize=8)
     bar.locator = LogLocator(subs=(1,) if shown.max() > 300 * shown.min() else (1, 2, 5))
     bar.formatter, bar.minorformatter = FuncFormatter(lambda x, _: f"{x:,.6g}"), NullFormatter()
@@ -137,7 +137,13 @@ def _draw_series(ax: Axes, fits: tuple[Fit, ...]) -> None:
     for i, fit in enumerate(fits):
         series = abundance_series(fit)
         lower, upper = (series.get(name, series["estimate"]) for name in ("lower", "upper"))
-        band(ax, series["time"], series["estimate"], lower, upper, colour=colour(i), label=response_term(fit).method)
+        # Two methods' series may differ tenfold in scale.
+        own = ax.twinx() if len(fits) == 2 and i else ax
+        band(own, series["time"], series["estimate"], lower, upper, colour=colour(i), label=response_term(fit).method)
+        if len(fits) == 2:
+            own.set_ylabel(response_term(fit).method, color=colour(i), fontsize=8)
+            own.tick_params(axis="y", labelcolor=colour(i), labelsize=8)
+            own.spines["top"].set_visible(False)
     if pd.api.types.is_numeric_dtype(series["time"]):
         whole_ticks(ax)
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
@@ -145,5 +151,5 @@ def _draw_series(ax: Axes, fits: tuple[Fit, ...]) -> None:
     ax.tick_params(labelsize=8)
     ax.set_title("Centred log abundance", fontsize=10)
     ax.set_xlabel(plain(fits[0].model.time), fontsize=8)
-    if len(fits) > 1:
+    if len(fits) > 2:
         ax.legend(fontsize=8, frameon=False)

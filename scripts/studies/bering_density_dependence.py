@@ -1,0 +1,120 @@
+"""The case study of Thorson (2022): four species of the eastern Bering Sea, by `two_stage` and `temporal_effect`.
+
+    python scripts/studies/bering_density_dependence.py ../shared/data/bering_sea --store STORE --figures FOLDER
+
+The shelf's domains are by depth: inner to 50 m, middle to 100 m, and outer. A cell takes the depth of the nearest haul.
+The results are printed as Markdown tables.
+"""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+import spatiotorch as st
+from spatiotorch import nn
+
+SPECIES = ["arrowtooth_flounder", "tanner_crab", "capelin", "pacific_cod"]
+METHODS = ["two_stage", "temporal_effect"]
+DOMAINS = ["inner", "middle", "outer"]
+
+
+def index_model(species, folder):
+    matern = nn.Matern(st.Mesh.from_files(folder / "knots100_vertices.csv", folder / "knots100_triangles.csv"))
+    terms = {
+        "fixed": nn.Fixed("0 + C(year)"),
+        "spatial": nn.Field(matern),
+        "spatiotemporal": nn.Field(nn.Kronecker(nn.IID("year"), matern)),
+    }
+    return nn.LatentModel(f"{species}_kg_km2", nn.Tweedie(), terms)
+
+
+def describe(fit, grid):
+    dd, area = st.density_dependence, grid["area_km2"]
+    response, projected = dd.response_field(fit, grid)["estimate"], dd.project(fit, grid, area="area_km2")
+    projected["domain"] = np.tile(grid["domain"], 3)
+    shares = (projected["area"] * projected["estimate"]).groupby([projected["abundance"], projected["domain"]]).sum()
+    in_range = (projected["area"] * projected["in_range"]).groupby(projected["abundance"]).sum() / area.sum()
+    by_domain = (response * area).groupby(grid["domain"]).sum() / area.groupby(grid["domain"]).sum()
+    return {
+        "failed": [check.name for check in fit.checks if check.status == "failed"],
+        "nll": fit.nll,
+        "sd": fit.parameters.loc["density_dependence.sd", ["estimate", "se"]].astype(float).tolist(),
+        "with_spatial": dd.response_correlation(fit, grid, area="area_km2"),
+        "response": response.tolist(),
+        "series": dd.abundance_series(fit)["estimate"].tolist(),
+        "by_domain": by_domain[DOMAINS].tolist(),
+        "shares": {level: (shares[level] / shares[level].sum())[DOMAINS].tolist() for level in ("low", "high")},
+        "in_range": in_range[["low", "high"]].tolist(),
+    }
+
+
+def one_species(task, seed):
+    species, hauls_file, figures = task
+    hauls, grid = st.read_table(hauls_file), st.read_table(hauls_file.with_name("grid.csv"))
+    depth = hauls["depth_m"].to_numpy()[KDTree(hauls[["x", "y"]]).query(grid[["x", "y"]])[1]]
+    grid["domain"] = np.array(DOMAINS)[np.searchsorted([50, 100], depth)]
+    fits, results = {}, {"area": grid["area_km2"].tolist()}
+    for method in METHODS:
+        began, plain = time.process_time(), index_model(species, hauls_file.parent)
+        with warnings.catch_warnings():
+            # A failed check is shown in the table.
+            warnings.simplefilter("ignore", st.ConvergenceWarning)
+            model = st.density_dependence.add_to(plain, hauls, method, grid=grid, area="area_km2", progress=False)
+            fits[method] = st.fit(model, hauls, progress=False)
+        results[method] = {"cpu_seconds": time.process_time() - began} | describe(fits[method], grid)
+    if figures is not None:
+        Path(figures).mkdir(parents=True, exist_ok=True)
+        chosen = fits["temporal_effect"]
+        st.density_dependence.response_panels(chosen, fits["two_stage"]).savefig(f"{figures}/{species}_response.png")
+        st.density_dependence.projection_panels(chosen, grid, area="area_km2").savefig(f"{figures}/{species}_range.png")
+    return results
+
+
+def report(results):
+    fits, agreement = [], []
+    for species, result in results.items():
+        for method in METHODS:
+            own = result[method]
+            fits.append(
+                {
+                    "Species": species,
+                    "Method": method,
+                    "Failed checks": ", ".join(own["failed"]) or "none",
+                    "nll": f"{own['nll']:.2f}",
+                    "Response SD (SE)": "{:.2f} ({:.2f})".format(*own["sd"]),
+                    "With spatial field": f"{own['with_spatial']:.2f}",
+                    "Mean response: inner, middle, outer": ", ".join(f"{x:.2f}" for x in own["by_domain"]),
+                    "Middle's share: low, high": ", ".join(f"{s[1]:.1%}" for s in own["shares"].values()),
+                    "In range: low, high": ", ".join(f"{x:.0%}" for x in own["in_range"]),
+                    "CPU s": f"{own['cpu_seconds']:.0f}",
+                }
+            )
+        fields = np.cov([result[method]["response"] for method in METHODS], aweights=result["area"])
+        series = np.corrcoef([result[method]["series"] for method in METHODS])[0, 1]
+        correlation = fields[0, 1] / np.sqrt(fields.diagonal().prod())
+        agreement.append({"Species": species, "Responses": f"{correlation:.2f}", "Abundance series": f"{series:.2f}"})
+    for table in map(pd.DataFrame, (fits, agreement)):
+        for line in (table.columns, ["---"] * table.shape[1], *table.to_numpy()):
+            print("|", " | ".join(line), "|")
+        print()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path, help="the folder with the hauls, the grid and the mesh")
+    parser.add_argument("--species", nargs="+", default=SPECIES)
+    parser.add_argument("--figures", help="a folder for figures like the paper's 5 and 6")
+    parser.add_argument("--store", help="keeps each finished species for the next run")
+    parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--scheduler")
+    given = parser.parse_args()
+    tasks = {species: (species, given.data / "hauls.csv.gz", given.figures) for species in given.species}
+    outcomes = st.run_many(one_species, tasks, store=given.store, workers=given.workers, scheduler=given.scheduler)
+    report({species: outcome.value for species, outcome in outcomes.items() if outcome.error is None})
+    errors = [f"{species}: {outcome.error}" for species, outcome in outcomes.items() if outcome.error is not None]
+    raise SystemExit("\n".join(errors) or 0)
