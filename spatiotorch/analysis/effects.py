@@ -10,8 +10,7 @@ import torch
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.errors import InputError
 from spatiotorch.nn.model import LatentModel, Slot
-from spatiotorch.nn.paths.axes import Independent
-from spatiotorch.nn.precisions.iid import IID
+from spatiotorch.nn.precisions.iid import Independent
 from spatiotorch.nn.precisions.series import Series
 from spatiotorch.nn.terms.coregionalised import BasisProcess
 from spatiotorch.nn.terms.field import Field
@@ -122,7 +121,7 @@ def _groupings(model: LatentModel) -> list[str | None]:
 
 def _axes(module: torch.nn.Module) -> list[str]:
     """The columns with a latent value for each of their levels."""
-    return [name for part in module.modules() if isinstance(part, IID | Series | Independent) for name in part.columns]
+    return [name for part in module.modules() if isinstance(part, Series | Independent) for name in part.columns]
 
 
 def _is_included(slot: Slot, table: pd.DataFrame, named: Collection[str | None]) -> bool:

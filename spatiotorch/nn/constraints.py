@@ -119,20 +119,20 @@ class Scale(Constraint):
 
     value = (floor² + (unit * sinh raw)²) ^ (power / 2), which is linear in raw near zero and logarithmic above `unit`,
     a tenth of the starting standard deviation. A precision must stay finite, so "zero" is `floor`: `minimum` if given,
-    else 1e-5 of the start. `power=2` gives a variance, and `power=-2` a dispersion whose limit is infinity.
+    else `floor_share` of the start. `power=2` gives a variance, and `power=-2` a dispersion whose limit is infinity.
     """
 
     lower = 0.0
     unit: Tensor
 
-    def __init__(self, minimum: float | None = None, power: float = 1.0) -> None:
+    def __init__(self, minimum: float | None = None, power: float = 1.0, *, floor_share: float = 1e-5) -> None:
         super().__init__()
-        self.minimum, self.power = minimum, power
+        self.minimum, self.power, self.floor_share = minimum, power, floor_share
         self.register_buffer("unit", torch.ones((), dtype=torch.float64))
 
     @property
     def floor(self) -> Tensor | float:
-        return 1e-4 * self.unit if self.minimum is None else self.minimum
+        return 10 * self.floor_share * self.unit if self.minimum is None else self.minimum
 
     def adapt(self, typical: Tensor) -> None:
         sd = typical ** (1 / self.power)

@@ -1,61 +1,18 @@
 """Axes along which paths run. Each is a precision, Q = I, that knows which of its values a row of a table is at."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import final
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-import torch
-from torch import Tensor
 
 from spatiotorch.domains.axis import Axis
 from spatiotorch.domains.graph import Graph
 from spatiotorch.domains.tree import Tree
 from spatiotorch.errors import InputError
-from spatiotorch.linalg import Pattern
-from spatiotorch.nn.precisions.base import Precision
-from spatiotorch.nn.precisions.indicators import indicator
+from spatiotorch.nn.precisions.iid import Independent
 from spatiotorch.nn.precisions.series import Series
 from spatiotorch.tables import describe_rows
-
-
-class Independent(Precision, ABC):
-    """Standard normal values along the axis `name`."""
-
-    ones: Tensor
-
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self.name = name
-        self.register_buffer("ones", torch.ones(0, dtype=torch.float64), persistent=False)
-
-    @abstractmethod
-    def positions(self, table: pd.DataFrame) -> np.ndarray:
-        """The place of each row on the axis, counted from zero."""
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return (self.name,)
-
-    def project(self, table: pd.DataFrame) -> sp.csr_matrix:
-        return indicator(self.positions(table), self.size)
-
-    def values(self) -> Tensor:
-        return self.ones
-
-    def logdet(self) -> Tensor:
-        return self.ones.new_zeros(())
-
-    def solve(self, b: Tensor) -> Tensor:
-        return b
-
-    def colour(self, noise: Tensor) -> Tensor:
-        return noise
-
-    def _resize(self, size: int) -> None:
-        self.pattern, self.ones = Pattern(size, [], []), self.ones.new_ones(size)
 
 
 @final

@@ -5,7 +5,6 @@ from typing import final
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from spatiotorch.nn.constraints import Scale
 from spatiotorch.nn.parameter import Parameter
@@ -56,21 +55,10 @@ class PathField(Term):
             self.precision.suggest(dict(zip(variables.levels.labels, spreads.tolist(), strict=True)))
 
 
-@final
-class _DrivenScale(Scale):
-    """A standard deviation whose "zero" is a thousandth of its start.
-
-    A variable that others drive does not shrink with its own variation, so xᵀ Q x is then a difference of huge terms.
-    """
-
-    @property
-    def floor(self) -> Tensor:
-        return 1e-2 * self.unit
-
-
 @torch.no_grad()
 def _raise_floor(sd: Parameter) -> None:
-    value, sd.constraint = sd.value, _DrivenScale()
+    """A variable that others drive does not shrink with its own sd, so xᵀ Q x becomes a difference of huge terms."""
+    value, sd.constraint = sd.value, Scale(floor_share=1e-3)
     sd.constraint.adapt(value)
     sd.raw.copy_(sd.constraint.inverse(value))
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from spatiotorch.errors import InputError
 from spatiotorch.linalg import Pattern
-from spatiotorch.nn.paths.axes import Independent
 from spatiotorch.nn.precisions.base import Precision
+from spatiotorch.nn.precisions.iid import Independent
 from spatiotorch.nn.precisions.kronecker import Kronecker
 from spatiotorch.nn.precisions.scaled import Scaled
 

@@ -22,10 +22,11 @@ from spatiotorch.nn.interactions.base import Interactions
 from spatiotorch.nn.interactions.covariance import ProcessCovariance
 from spatiotorch.nn.parameter import Parameter
 from spatiotorch.nn.paths.assembly import Sandwich
-from spatiotorch.nn.paths.axes import Independent, Steps
+from spatiotorch.nn.paths.axes import Steps
 from spatiotorch.nn.paths.operators import Elementary, Operator
 from spatiotorch.nn.paths.separable import SumOfProducts
 from spatiotorch.nn.precisions.base import Precision, once_per_evaluation
+from spatiotorch.nn.precisions.iid import Independent
 from spatiotorch.nn.precisions.indicators import row_kronecker
 from spatiotorch.tables import Levels
 

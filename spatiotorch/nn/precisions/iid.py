@@ -1,5 +1,6 @@
-"""Independent standard normal values, one for each level of a column: Q = I."""
+"""Independent standard normal values, such as one for each level of a column: Q = I."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,20 +15,51 @@ from spatiotorch.nn.precisions.indicators import indicator
 from spatiotorch.tables import Levels, column
 
 
-class IID(Precision):
-    """One value for each level of the column `name`, and for each of `extra`. A level that is new takes the prior."""
+class Independent(Precision, ABC):
+    """Standard normal values along the axis `name`."""
 
-    levels: Levels
     ones: Tensor
 
-    def __init__(self, name: str, *, extra: Sequence[object] = ()) -> None:
+    def __init__(self, name: str) -> None:
         super().__init__()
-        self.name, self.extra = name, list(extra)
+        self.name = name
         self.register_buffer("ones", torch.ones(0, dtype=torch.float64), persistent=False)
+
+    @abstractmethod
+    def positions(self, table: pd.DataFrame) -> np.ndarray:
+        """The place of each row on the axis, counted from zero."""
 
     @property
     def columns(self) -> tuple[str, ...]:
         return (self.name,)
+
+    def project(self, table: pd.DataFrame) -> sp.csr_matrix:
+        return indicator(self.positions(table), self.size)
+
+    def values(self) -> Tensor:
+        return self.ones
+
+    def logdet(self) -> Tensor:
+        return self.ones.new_zeros(())
+
+    def solve(self, b: Tensor) -> Tensor:
+        return b
+
+    def colour(self, noise: Tensor) -> Tensor:
+        return noise
+
+    def _resize(self, size: int) -> None:
+        self.pattern, self.ones = Pattern(size, [], []), self.ones.new_ones(size)
+
+
+class IID(Independent):
+    """One value for each level of the column `name`, and for each of `extra`. A level that is new takes the prior."""
+
+    levels: Levels
+
+    def __init__(self, name: str, *, extra: Sequence[object] = ()) -> None:
+        super().__init__(name)
+        self.extra = list(extra)
 
     def setup(self, table: pd.DataFrame) -> None:
         self._use(Levels(table, self.name))
@@ -42,26 +74,12 @@ class IID(Precision):
         values = pd.Series([*self.levels.values, *new.unique()], dtype=object).infer_objects()
         self._use(Levels(pd.DataFrame({self.name: values}), self.name))
 
-    def project(self, table: pd.DataFrame) -> sp.csr_matrix:
-        return indicator(self.levels.codes(table), self.size)
+    def positions(self, table: pd.DataFrame) -> np.ndarray:
+        return self.levels.codes(table)
 
     def entries(self) -> pd.DataFrame:
         return pd.DataFrame({self.name: self.levels.values})
 
-    def values(self) -> Tensor:
-        return self.ones
-
-    def logdet(self) -> Tensor:
-        return self.ones.new_zeros(())
-
-    def solve(self, b: Tensor) -> Tensor:
-        return b
-
-    def colour(self, noise: Tensor) -> Tensor:
-        return noise
-
     def _use(self, levels: Levels) -> None:
         self.levels = levels
-        diagonal = np.arange(len(levels))
-        self.pattern = Pattern(len(levels), diagonal, diagonal)
-        self.ones = self.ones.new_ones(len(levels))
+        self._resize(len(levels))
