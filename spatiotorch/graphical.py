@@ -1,6 +1,6 @@
 """Graphical mixed models (Thorson 2025): the operators and axes that make them, their analyses and their figures."""
 
-from spatiotorch.analysis.graphical.description import correlation_decay, impute, path_table
+from spatiotorch.analysis.graphical.description import impute, path_table
 from spatiotorch.analysis.graphical.effects import mean_squared_displacement, path_effects, press, pulse
 from spatiotorch.analysis.graphical.selection import compare_paths
 from spatiotorch.domains.graph import Graph
@@ -12,7 +12,7 @@ from spatiotorch.nn.paths.operators import Ancestor, Arrow, Coefficient, Diffusi
 from spatiotorch.nn.paths.precision import PathPrecision
 from spatiotorch.nn.precisions.evolution import Evolution
 from spatiotorch.nn.precisions.variables import Variables
-from spatiotorch.plots.graphical import effect_profiles, estimate_curves, estimate_surface, path_diagram
+from spatiotorch.plots.graphical import plot_curves, plot_effects, plot_paths, plot_surface
 
 __all__ = [
     "Ancestor",
@@ -34,15 +34,14 @@ __all__ = [
     "Variables",
     "arrows",
     "compare_paths",
-    "correlation_decay",
-    "effect_profiles",
-    "estimate_curves",
-    "estimate_surface",
     "impute",
     "mean_squared_displacement",
-    "path_diagram",
     "path_effects",
     "path_table",
+    "plot_curves",
+    "plot_effects",
+    "plot_paths",
+    "plot_surface",
     "press",
     "pulse",
 ]

@@ -26,7 +26,7 @@ _ACROSS, _DOWN = 3.3, 1.25
 Node = tuple[str, str]
 
 
-def path_diagram(fit: Source, *, term: str | None = None) -> Figure:
+def plot_paths(fit: Source, *, term: str | None = None) -> Figure:
     """Boxes and arrows, with each estimate and its standard error. An arrow whose interval includes zero is pale."""
     table = path_table(fit, term=term)
     if table.empty:
@@ -77,7 +77,7 @@ def path_diagram(fit: Source, *, term: str | None = None) -> Figure:
     return ax.figure  # type: ignore[return-value]
 
 
-def effect_profiles(effects: pd.DataFrame, *, along: str | None = None) -> Figure:
+def plot_effects(effects: pd.DataFrame, *, along: str | None = None) -> Figure:
     """Total effects from `path_effects` with intervals, against a lag or distance; circles are direct."""
     keys = [str(name) for name in effects if name not in _STATISTICS]
     steps = [name for name in keys if name == "distance" or name.split("_")[0] == "lag"]
@@ -105,7 +105,7 @@ def effect_profiles(effects: pd.DataFrame, *, along: str | None = None) -> Figur
     return figure
 
 
-def estimate_curves(table: pd.DataFrame, x: str, *, by: Sequence[str] = (), label: str = "Estimate") -> Figure:
+def plot_curves(table: pd.DataFrame, x: str, *, by: Sequence[str] = (), label: str = "Estimate") -> Figure:
     """`estimate` and its interval against `x`, with a line for each group: for displacement or imputed series."""
     groups = _groups(table, by)
     figure, (ax,) = panels(1, size=(5.6, 3.4))
@@ -121,7 +121,7 @@ def estimate_curves(table: pd.DataFrame, x: str, *, by: Sequence[str] = (), labe
     return figure
 
 
-def estimate_surface(table: pd.DataFrame, x: str, y: str, *, by: Sequence[str] = (), label: str = "Estimate") -> Figure:
+def plot_surface(table: pd.DataFrame, x: str, y: str, *, by: Sequence[str] = (), label: str = "Estimate") -> Figure:
     """`estimate` over two axes, such as year and age or a grid's coordinates, with a panel for each group."""
     groups, values = _groups(table, by), column(table, "estimate")
     signed = values.min() < -0.01 * values.max()

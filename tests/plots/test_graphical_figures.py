@@ -10,7 +10,7 @@ from tests.path_models import kelp_fit
 
 
 def test_the_diagram_has_a_box_for_each_lagged_value_and_an_arrow_with_each_estimate():
-    (ax,) = g.path_diagram(kelp_fit()).axes
+    (ax,) = g.plot_paths(kelp_fit()).axes
     texts = [text.get_text() for text in ax.texts]
     assert {"kelp", "urchin", "kelp\nyear - 1", "urchin\nyear - 1"} <= set(texts)
     grazing = kelp_fit().parameters.loc["field.path[grazing]"]
@@ -21,18 +21,18 @@ def test_the_diagram_has_a_box_for_each_lagged_value_and_an_arrow_with_each_esti
 def test_names_are_not_parsed_as_mathematics():
     precision = g.PathPrecision(g.Coefficient("$\\a$") * g.Arrow("v", "$\\b$", "c"), g.Variables("v", ["$\\b$", "c"]))
     precision.setup(pd.DataFrame())
-    assert isinstance(g.path_diagram(precision), Figure)
+    assert isinstance(g.plot_paths(precision), Figure)
 
 
 def test_effects_have_a_panel_for_each_pair_that_paths_join():
-    figure = g.effect_profiles(g.path_effects(kelp_fit()))
+    figure = g.plot_effects(g.path_effects(kelp_fit()))
     assert [ax.get_title() for ax in figure.axes] == ["urchin → urchin", "urchin → kelp", "kelp → kelp"]
 
 
 def test_a_surface_puts_each_value_in_its_cell_whatever_the_order_of_rows():
     table = pd.DataFrame({"year": [2, 1, 2, 1], "age": [5, 5, 4, 4], "estimate": [4.0, 3, 2, 1]})
     np.testing.assert_array_equal(
-        g.estimate_surface(table, "year", "age").axes[0].collections[0].get_array(), [[1, 2], [3, 4]]
+        g.plot_surface(table, "year", "age").axes[0].collections[0].get_array(), [[1, 2], [3, 4]]
     )
     with pytest.raises(InputError, match="other columns in `by`"):
-        g.estimate_curves(table, "year")
+        g.plot_curves(table, "year")

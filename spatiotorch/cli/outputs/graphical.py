@@ -13,7 +13,7 @@ from spatiotorch.cli.outputs.base import Output
 from spatiotorch.io.config import Config
 from spatiotorch.models.graphical_axes import dropped_species
 from spatiotorch.nn.precisions.evolution import Evolution
-from spatiotorch.plots.graphical import MOST_PANELS, effect_profiles, estimate_curves, estimate_surface, path_diagram
+from spatiotorch.plots.graphical import MOST_PANELS, plot_curves, plot_effects, plot_paths, plot_surface
 from spatiotorch.training.result import Fit
 
 
@@ -36,7 +36,7 @@ def _of_paths(fit: Fit, system: System) -> Iterator[Output]:
     term, variables = system.term, system.variables
     if system.travelled or (variables is not None and not variables.is_diagonal):
         caption = "Each arrow with its estimate and standard error. An arrow is pale if its interval includes zero."
-        yield Output("graph", "The fitted graph", caption, partial(path_diagram, fit, term=term))
+        yield Output("graph", "The fitted graph", caption, partial(plot_paths, fit, term=term))
         caption = "A one-headed arrow has its coefficient, and a two-headed arrow the correlation."
         yield Output("paths", "Paths", caption, partial(path_table, fit, term=term))
     if any(isinstance(module, Evolution) and module.theta is not None for module in system.precision.modules()):
@@ -44,7 +44,7 @@ def _of_paths(fit: Fit, system: System) -> Iterator[Output]:
             "correlation_decay",
             "Resemblance along the tree",
             "The correlation of each trait's own variation, by the time of evolution between two species.",
-            lambda: estimate_curves(correlation_decay(fit, term=term), "time", by=["variable"], label="Correlation"),
+            lambda: plot_curves(correlation_decay(fit, term=term), "time", by=["variable"], label="Correlation"),
         )
     if not system.travelled:
         return
@@ -69,14 +69,14 @@ def _of_paths(fit: Fit, system: System) -> Iterator[Output]:
     spans = [*system.ordered, *system.places]
     others = system.travelled - {*spans, None if variables is None else variables.name}
     if 1 <= len(spans) <= 2 and count**2 <= MOST_PANELS and not others:
-        yield Output("path_effects", "Effects by lag and distance", caption, lambda: effect_profiles(effects()))
+        yield Output("path_effects", "Effects by lag and distance", caption, lambda: plot_effects(effects()))
     if system.travelled & system.places.keys() and len(system.ordered) == 1 and count == 1:
         displacement = cache(partial(mean_squared_displacement, fit, at, term=term))
         title = "Mean squared displacement"
         caption = f"How far a pulse{where} has spread. It grows under diffusion, and is level under separable dynamics."
         yield Output("displacement", title, caption, displacement, in_report=False)
         yield Output(
-            "displacement", title, caption, lambda: estimate_curves(displacement(), system.ordered[0], label=title)
+            "displacement", title, caption, lambda: plot_curves(displacement(), system.ordered[0], label=title)
         )
 
 
@@ -90,9 +90,9 @@ def _of_values(fit: Fit, system: System) -> Iterator[Output]:
     if variables is not None and variables.size > MOST_PANELS:
         return
     if len(steps) == 2 and len(system.axes) == 2 + len(by):
-        yield Output("imputed", title, caption, lambda: estimate_surface(imputed(), *steps, by=by, label=label))
+        yield Output("imputed", title, caption, lambda: plot_surface(imputed(), *steps, by=by, label=label))
     elif len(steps) == 1 and len(system.axes) == 1 + len(by):
-        yield Output("imputed", title, caption, lambda: estimate_curves(imputed(), steps[0], by=by, label=label))
+        yield Output("imputed", title, caption, lambda: plot_curves(imputed(), steps[0], by=by, label=label))
     lattices = [graph.lattice for graph in system.places.values() if graph.lattice is not None]
     if lattices and len(lattices[0].coordinates) == 2 and len(steps) <= 1 and len(system.axes) == 1 + len(steps):
 
@@ -104,5 +104,5 @@ def _of_values(fit: Fit, system: System) -> Iterator[Output]:
             "imputed",
             title,
             caption,
-            lambda: estimate_surface(latest(), *lattices[0].coordinates, by=steps, label=label),
+            lambda: plot_surface(latest(), *lattices[0].coordinates, by=steps, label=label),
         )

@@ -6,6 +6,7 @@ import torch
 import spatiotorch as st
 from spatiotorch import graphical as g
 from spatiotorch import nn
+from spatiotorch.analysis.graphical.description import correlation_decay
 from spatiotorch.errors import InputError
 from spatiotorch.models.files import Files
 from tests.path_models import KELP, fitted, kelp_fit, kelp_series, random_tree, stationary_covariance
@@ -100,7 +101,7 @@ def test_correlation_fades_at_each_traits_rate():
     values = rng.multivariate_normal(np.zeros(len(tree.labels)), stationary_covariance(tree, 2.0))
     table = pd.DataFrame({"species": tree.tips, "y": values[tree.find(tree.tips)]})
     fit = fitted(table, Files(texts={"t": text}), response="y", family="exact", axes={"species": {"tree": "t"}})
-    decay, theta = g.correlation_decay(fit), fit.parameters.loc["field.theta"]
+    decay, theta = correlation_decay(fit), fit.parameters.loc["field.theta"]
     for ours, theirs in (("estimate", "estimate"), ("lower", "upper"), ("upper", "lower")):
         np.testing.assert_allclose(decay[ours], np.exp(-theta[theirs] * decay["time"]), rtol=1e-4)
 
@@ -126,7 +127,7 @@ def test_by_default_every_subset_of_the_estimated_paths_is_compared():
         (lambda fit: g.pulse(fit, {"variable": "kelp", "year": 1900}), "from 1980 to 2019"),
         (lambda fit: g.path_effects(fit, term="fixed"), "terms with paths: field"),
         (g.mean_squared_displacement, "no grid or graph"),
-        (g.correlation_decay, "no tree"),
+        (correlation_decay, "no tree"),
         (lambda fit: g.compare_paths(fit, {"a": ["predation"]}), "estimated paths are growth"),
     ],
 )
