@@ -4,13 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
+from pandas.api.types import is_numeric_dtype
 
 from spatiotorch.laplace.posterior import MEMORY_MB, Sums
-from spatiotorch.tables import Levels
+from spatiotorch.nn.precisions.iid import IID
+from spatiotorch.nn.precisions.matern import MeshPrecision
+from spatiotorch.nn.terms.offset import Offset
+from spatiotorch.tables import Levels, column, has_column
 from spatiotorch.training.cells import Cells
 from spatiotorch.training.curvature import UNKNOWN
+from spatiotorch.training.degenerate import factor_columns
 from spatiotorch.training.intervals import normal_quantile
 from spatiotorch.training.result import Fit
+
+MOST_EXTRAPOLATED = 0.2  # the share of a total, from cells unlike any sample, above which its note says so
 
 
 def abundance_index(
@@ -37,16 +45,19 @@ def abundance_index(
     reach = normal_quantile(level)
     fit.require_standard_errors()
     cells = Cells.from_grid(fit.model, fit.table, grid, area, by)
-    totals = fit.posterior.totals(
-        cells.table, [Sums(cells.sums(cells.area))], bias_correct=bias_correct, memory_mb=memory_mb
-    )
+    beyond, covariates = _beyond_the_data(fit, cells.table)
+    sums = sp.vstack([cells.sums(cells.area), cells.sums(cells.area * beyond)], "csr")
+    totals = fit.posterior.totals(cells.table, [Sums(sums)], bias_correct=bias_correct, memory_mb=memory_mb)
     assert totals.covariance is not None
-    index = cells.groups.assign(estimate=totals.value.cpu().numpy())
-    centre = estimate = index["estimate"].to_numpy()
+    estimate, extrapolated = totals.value.cpu().numpy().reshape(2, -1)
+    index, centre = cells.groups.assign(estimate=estimate), estimate
     if totals.bias_corrected is not None:
-        index["bias_corrected"] = centre = totals.bias_corrected.cpu().numpy()
+        index["bias_corrected"] = centre = totals.bias_corrected.cpu().numpy()[: len(index)]
     notes = group_notes(fit, cells.groups)
-    se = totals.covariance.diagonal().clamp_min(0).sqrt().cpu().numpy()
+    for row in np.flatnonzero((estimate > 0) & (extrapolated > MOST_EXTRAPOLATED * estimate)):
+        share = f"{extrapolated[row] / estimate[row]:.0%} lies beyond the sampled range of {' or '.join(covariates)}"
+        notes[row] = "; ".join(filter(None, [notes[row], share]))
+    se = totals.covariance.diagonal()[: len(index)].clamp_min(0).sqrt().cpu().numpy()
     positive = (estimate > 0) & (centre > 0)
     log_se = np.divide(se, estimate, out=np.full_like(se, np.nan), where=positive)
     # A total that the data drive to zero has no error on the log scale worth the name.
@@ -56,6 +67,24 @@ def abundance_index(
     index["lower"] = np.where(positive, centre * np.exp(-reach * log_se), centre - reach * se)
     index["upper"] = np.where(positive, centre * np.exp(reach * log_se), centre + reach * se)
     return index.assign(note=notes)
+
+
+def _beyond_the_data(fit: Fit, cells: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """The cells where a covariate is outside its range in the observations, and the covariates that are."""
+    model = fit.model
+    labels = {model.time, model.species, *factor_columns(model)}
+    for module in model.modules():
+        if isinstance(module, IID | MeshPrecision):
+            labels.update(module.columns)
+    names = [name for slot in model.slots if not isinstance(slot.term, Offset) for name in slot.term.columns]
+    beyond, covariates = np.zeros(len(cells), dtype=bool), []
+    for name in dict.fromkeys(name for name in names if name not in labels and has_column(cells, name)):
+        seen, wanted = column(fit.table, name), column(cells, name)
+        if is_numeric_dtype(seen) and is_numeric_dtype(wanted):
+            outside = ((wanted < seen.min()) | (wanted > seen.max())).to_numpy(dtype=bool, na_value=False)
+            beyond |= outside
+            covariates += [name] if outside.any() else []
+    return beyond, covariates
 
 
 def group_notes(fit: Fit, groups: pd.DataFrame) -> list[str]:

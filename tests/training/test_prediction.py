@@ -86,3 +86,11 @@ def test_the_index_is_the_delta_method_of_its_sum(fit):
     assert found["upper"] == pytest.approx(found["bias_corrected"] * np.exp(1.959964 * found["log_se"]))
     whole = st.abundance_index(fit, grid, area="area")
     np.testing.assert_allclose(index.groupby("time")["bias_corrected"].sum(), whole["bias_corrected"])
+
+
+def test_an_index_that_rests_on_extrapolation_says_so():
+    fit = quiet_fit(small_model(), small_survey())
+    grid = small_grid().assign(depth=lambda t: np.where(t["x"] < 0.5, 12, t["depth"]), year=2002)
+    density = fit.predict(grid, offset=False)["estimate"]
+    share = density[grid["depth"] == 12].sum() / density.sum()
+    assert st.abundance_index(fit, grid)["note"].item() == f"{share:.0%} lies beyond the sampled range of depth"
