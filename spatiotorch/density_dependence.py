@@ -2,19 +2,19 @@
 
 from spatiotorch.analysis.density_dependence.projection import area_abundance, project
 from spatiotorch.analysis.density_dependence.response import abundance_series, response_correlation, response_field
-from spatiotorch.models.density_dependence import add_to
-from spatiotorch.plots.density_dependence import area_panels, projection_panels, response_panels
+from spatiotorch.models.density_dependence import with_response
+from spatiotorch.plots.density_dependence import plot_area_abundance, plot_projection, plot_response
 from spatiotorch.simulate.movement import simulate_movement
 
 __all__ = [
     "abundance_series",
-    "add_to",
     "area_abundance",
-    "area_panels",
+    "plot_area_abundance",
+    "plot_projection",
+    "plot_response",
     "project",
-    "projection_panels",
     "response_correlation",
     "response_field",
-    "response_panels",
     "simulate_movement",
+    "with_response",
 ]

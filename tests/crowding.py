@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch import nn
-from spatiotorch.models.density_dependence import add_to
+from spatiotorch.models.density_dependence import with_response
 from tests.domains.lattice import lattice
 from tests.surveys import quiet_fit
 
@@ -46,5 +46,5 @@ def plain_model(*arguments, **more):
 @functools.cache
 def growing_fit(method, **options):
     table = growing_survey()
-    model = add_to(plain_model(), table, method, grid=growing_grid(), area="area", progress=False, **options)
+    model = with_response(plain_model(), table, method, grid=growing_grid(), area="area", progress=False, **options)
     return quiet_fit(model, table)

@@ -64,14 +64,16 @@ def one_species(task, seed):
         with warnings.catch_warnings():
             # A failed check is shown in the table.
             warnings.simplefilter("ignore", st.ConvergenceWarning)
-            model = st.density_dependence.add_to(plain, hauls, method, grid=grid, area="area_km2", progress=False)
+            model = st.density_dependence.with_response(
+                plain, hauls, method, grid=grid, area="area_km2", progress=False
+            )
             fits[method] = st.fit(model, hauls, progress=False)
         results[method] = {"cpu_seconds": time.process_time() - began} | describe(fits[method], grid)
     if figures is not None:
         Path(figures).mkdir(parents=True, exist_ok=True)
         chosen = fits["temporal_effect"]
-        st.density_dependence.response_panels(chosen, fits["two_stage"]).savefig(f"{figures}/{species}_response.png")
-        st.density_dependence.projection_panels(chosen, grid, area="area_km2").savefig(f"{figures}/{species}_range.png")
+        st.density_dependence.plot_response(chosen, fits["two_stage"]).savefig(f"{figures}/{species}_response.png")
+        st.density_dependence.plot_projection(chosen, grid, area="area_km2").savefig(f"{figures}/{species}_range.png")
     return results
 
 

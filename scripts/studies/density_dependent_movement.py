@@ -39,7 +39,7 @@ def replicate(task, seed):
     began, dd = time.process_time(), st.density_dependence
     population = dd.simulate_movement(crowding=task["crowding"], seed=task["replicate"])
     tows, grid = population.surveys[0], population.grid
-    model = dd.add_to(index_model(task["knots"]), tows)
+    model = dd.with_response(index_model(task["knots"]), tows)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", st.ConvergenceWarning)
         fit = st.fit(model, tows, standard_errors=False, progress=False)

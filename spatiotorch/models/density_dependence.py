@@ -43,7 +43,7 @@ DensityDependenceSetting = Annotated[
 ]
 
 
-def add_to(
+def with_response(
     model: nn.LatentModel,
     table: pd.DataFrame,
     method: Method = "temporal_effect",
@@ -78,7 +78,7 @@ def add_to(
 def add_density_dependence(
     model: nn.LatentModel, settings: DensityDependenceSettings, table: pd.DataFrame, context: Context
 ) -> nn.LatentModel:
-    """As `add_to`, but the result takes over the terms of `model`."""
+    """As `with_response`, but the result takes over the terms of `model`."""
     if model.time is None:
         raise InputError("Density dependence needs `time`, the column of years.")
     if model.species is not None:

@@ -26,7 +26,7 @@ from spatiotorch.training.result import Fit
 _WIDTH = 3.2  # inches
 
 
-def response_panels(*fits: Fit) -> Figure:
+def plot_response(*fits: Fit) -> Figure:
     """The first fit's spatial field, each fit's response, and the abundance series that they respond to.
 
     Give one fit, or fits of one species by different methods. The maps reach as far as the observations do.
@@ -54,7 +54,7 @@ def response_panels(*fits: Fit) -> Figure:
     return figure
 
 
-def projection_panels(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge: float = EDGE) -> Figure:
+def plot_projection(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge: float = EDGE) -> Figure:
     """The density at low, middle and high abundance, blank beyond the range edge, and the three edges together."""
     projected, mesh = project(fit, grid, area=area, edge=edge), response_mesh(fit)
     by_abundance = [projected[projected["abundance"] == name] for name in ABUNDANCES]
@@ -84,7 +84,7 @@ def projection_panels(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, ed
     return figure
 
 
-def area_panels(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge: float = EDGE) -> Figure:
+def plot_area_abundance(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge: float = EDGE) -> Figure:
     """The area-abundance curves: the effective area, and the area within the range edge, against the total."""
     curve = area_abundance(fit, grid, area=area, edge=edge)
     figure, axes = panels(2, size=(4.0, 3.0), share_y=True)

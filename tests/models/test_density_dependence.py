@@ -5,7 +5,7 @@ import torch
 
 import spatiotorch as st
 from spatiotorch import nn
-from spatiotorch.models.density_dependence import add_to
+from spatiotorch.models.density_dependence import with_response
 from spatiotorch.nn.naming import set_parameters
 from spatiotorch.training.cells import repeated
 from tests.crowding import YEARS, growing_fit, growing_grid, growing_survey, plain_model, plain_terms
@@ -51,7 +51,7 @@ def test_two_stage_is_a_varying_coefficient_of_the_first_log_index():
 
 
 def test_a_failed_first_stage_fails_the_second():
-    model = add_to(plain_model(), TABLE, "two_stage", max_steps=1, **ON_GRID)
+    model = with_response(plain_model(), TABLE, "two_stage", max_steps=1, **ON_GRID)
     with pytest.warns(st.ConvergenceWarning, match="The first stage.*did not converge"):
         assert not quiet_fit(model, TABLE, standard_errors=False).converged
 
@@ -64,7 +64,7 @@ def test_the_lagrange_series_follows_the_log_index():
 
 
 def test_a_lagrange_series_that_leaves_the_index_is_a_failure():
-    model = add_to(plain_model(), TABLE, "lagrange", sd=30, **ON_GRID)
+    model = with_response(plain_model(), TABLE, "lagrange", sd=30, **ON_GRID)
     with pytest.warns(st.ConvergenceWarning, match="The Lagrange approximation failed"):
         assert not quiet_fit(model, TABLE, standard_errors=False, max_steps=15).converged
 
@@ -93,7 +93,7 @@ def test_the_part_that_responds():
     def names(likelihood, **options):
         first, second = likelihood.predictors
         parts = {first: plain_terms("1"), second: plain_terms("1")}
-        return [slot.name for slot in add_to(nn.LatentModel("catch", likelihood, parts), TABLE, **options).slots]
+        return [slot.name for slot in with_response(nn.LatentModel("catch", likelihood, parts), TABLE, **options).slots]
 
     assert "positive.density_dependence" in names(nn.DeltaGamma())
     assert "encounter.density_dependence" in names(nn.DeltaGamma(), part="encounter")
@@ -119,4 +119,4 @@ def test_the_part_that_responds():
 )
 def test_bad_input(change, message):
     with pytest.raises(st.InputError, match=message):
-        add_to(**{"model": plain_model(), "table": TABLE} | change)
+        with_response(**{"model": plain_model(), "table": TABLE} | change)

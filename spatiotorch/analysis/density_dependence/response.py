@@ -100,7 +100,7 @@ def _response_slot(fit: Fit) -> Slot:
     if not (slots := response_slots(fit.model)):
         raise InputError(
             "The model has no density-dependent response. Add `density_dependence: temporal_effect` to its config, "
-            "or use spatiotorch.density_dependence.add_to."
+            "or use spatiotorch.density_dependence.with_response."
         )
     return slots[0]
 

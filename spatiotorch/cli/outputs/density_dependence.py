@@ -22,7 +22,7 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
         "Where the response is positive, density rises faster than elsewhere as the population grows. The series is "
         "the abundance that it responds to, with a 95% interval unless it is taken as known."
     )
-    yield Output("density_dependence", _TITLE, caption, partial(density_dependence.response_panels, fit))
+    yield Output("density_dependence", _TITLE, caption, partial(density_dependence.plot_response, fit))
     if spatial_terms(fit):
         caption = "The correlation of the response with the spatial field. Below zero, growth means spreading out."
         yield Output("response_correlation", _TITLE, caption, partial(_correlation, fit, config))
@@ -36,8 +36,8 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     projected = "Density at the lowest, middle and highest abundance, with other yearly changes averaged out."
     curve = "The area occupied from the lowest abundance to the highest. Without density dependence it is constant."
     for name, caption, table, figure in (
-        ("projection", projected, density_dependence.project, density_dependence.projection_panels),
-        ("area_abundance", curve, density_dependence.area_abundance, density_dependence.area_panels),
+        ("projection", projected, density_dependence.project, density_dependence.plot_projection),
+        ("area_abundance", curve, density_dependence.area_abundance, density_dependence.plot_area_abundance),
     ):
         yield Output(name, _TITLE, caption, partial(figure, fit, config.grid, area=config.area))
         yield Output(name, _TITLE, caption, partial(table, fit, config.grid, area=config.area), in_report=False)

@@ -98,11 +98,11 @@ def test_a_model_without_the_response_is_refused():
 
 def test_figures_show_the_results():
     fit = growing_fit("temporal_effect")
-    figure = dd.response_panels(fit, growing_fit("two_stage"))
+    figure = dd.plot_response(fit, growing_fit("two_stage"))
     assert [ax.get_title() for ax in figure.axes[1:3]] == ["Response, temporal_effect", "Response, two_stage"]
     np.testing.assert_allclose(figure.axes[3].lines[0].get_ydata(), dd.abundance_series(fit)["estimate"])
     low = dd.project(fit, GRID, edge=0.3).query("abundance == 'low'")
-    drawn = dd.projection_panels(fit, GRID, edge=0.3).axes[0].images[-1].get_array()
+    drawn = dd.plot_projection(fit, GRID, edge=0.3).axes[0].images[-1].get_array()
     assert 0 < (drawn[..., 3] > 0).sum() == low["in_range"].sum() < len(GRID)
-    curve = dd.area_panels(fit, GRID).axes[0].lines[0]
+    curve = dd.plot_area_abundance(fit, GRID).axes[0].lines[0]
     np.testing.assert_allclose(curve.get_ydata(), dd.area_abundance(fit, GRID)["effective_area"])

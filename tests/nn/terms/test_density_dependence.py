@@ -11,7 +11,7 @@ import torch
 import spatiotorch as st
 from spatiotorch import nn
 from spatiotorch.laplace.vector import ParameterVector
-from spatiotorch.models.density_dependence import add_to
+from spatiotorch.models.density_dependence import with_response
 from spatiotorch.nn.terms.density_dependence import Lagrange, TwoStage
 from spatiotorch.training.cells import repeated
 from tests.crowding import YEARS, growing_grid, growing_survey, plain_model, plain_terms
@@ -29,17 +29,19 @@ def of_index(kind, *more):
 
 
 def temporal(*arguments, **more):
-    return add_to(plain_model(*arguments, **more), TABLE)
+    return with_response(plain_model(*arguments, **more), TABLE)
 
 
 def two_part():
     weight = {"fixed": nn.Fixed("1 + center(year)"), "spatiotemporal": plain_terms()["spatiotemporal"]}
-    return add_to(nn.LatentModel("catch", nn.PoissonLinkGamma(), {"numbers": plain_terms(), "weight": weight}), TABLE)
+    return with_response(
+        nn.LatentModel("catch", nn.PoissonLinkGamma(), {"numbers": plain_terms(), "weight": weight}), TABLE
+    )
 
 
 def without_fields_in_time():
     terms = {name: term for name, term in plain_terms().items() if name != "spatiotemporal"}
-    return add_to(nn.LatentModel("count", nn.Poisson(), terms, time="year"), TABLE)
+    return with_response(nn.LatentModel("count", nn.Poisson(), terms, time="year"), TABLE)
 
 
 def field_means(latent, name="spatiotemporal"):
@@ -202,4 +204,4 @@ def test_a_year_effect_that_cannot_be_defined_is_refused():
         temporal(seasons=by_season).setup(TABLE)
     static = nn.LatentModel("count", nn.Poisson(), {"spatial": plain_terms()["spatial"]}, time="year")
     with pytest.raises(st.InputError, match="no term changes with 'year'"):
-        add_to(static, TABLE).setup(TABLE)
+        with_response(static, TABLE).setup(TABLE)
