@@ -2,6 +2,6 @@
 
 from spatiotorch.analysis.local_trends.field import trend_field
 from spatiotorch.analysis.local_trends.summary import Summary, summarise
-from spatiotorch.plots.local_trends import four_panels
+from spatiotorch.plots.local_trends import plot_trends
 
-__all__ = ["Summary", "four_panels", "summarise", "trend_field"]
+__all__ = ["Summary", "plot_trends", "summarise", "trend_field"]

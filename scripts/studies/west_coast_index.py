@@ -51,7 +51,7 @@ def main():
     if options.cells:
         summary.cells.to_csv(options.cells, index=False)
     if options.figure:
-        st.local_trends.four_panels(summary).savefig(options.figure)
+        st.local_trends.plot_trends(summary).savefig(options.figure)
 
 
 if __name__ == "__main__":

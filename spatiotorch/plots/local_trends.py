@@ -19,7 +19,7 @@ from spatiotorch.plots.style import band, colour, new_figure, plain, whole_ticks
 from spatiotorch.training.result import Fit
 
 
-def four_panels(source: Fit | Summary, grid: pd.DataFrame | None = None, **options: Any) -> Figure:
+def plot_trends(source: Fit | Summary, grid: pd.DataFrame | None = None, **options: Any) -> Figure:
     """Maps of the local trend, its clusters and the mean density, and the centres of gravity through time.
 
     Give a fit, a grid and any arguments of `summarise`, or else what `summarise` returned.

@@ -13,7 +13,7 @@ from spatiotorch.cli.outputs.base import Output
 from spatiotorch.io.config import Config
 from spatiotorch.models.distribution import Distribution, TrendSettings
 from spatiotorch.nn.likelihoods import Gaussian, StudentT
-from spatiotorch.plots.local_trends import four_panels
+from spatiotorch.plots.local_trends import plot_trends
 from spatiotorch.tables import has_column
 from spatiotorch.training.result import Fit
 
@@ -72,7 +72,7 @@ def _trend(fit: Fit, config: Config, settings: TrendSettings, term: str, suffix:
         "The local trend is the change in the predictor per unit of time, beyond the year effects. The mean density "
         "shows where it matters. The centres of gravity have 95% intervals."
     )
-    yield Output(f"local_trends{suffix}", f"Local trends{of}", caption, lambda: four_panels(summary()))
+    yield Output(f"local_trends{suffix}", f"Local trends{of}", caption, lambda: plot_trends(summary()))
     caption = "The trend in each cell, with its 95% interval, its cluster and its mean density."
     yield Output(f"local_trend{suffix}", f"Local trend by cell{of}", caption, lambda: summary().cells, in_report=False)
     caption = "Groups of cells alike in position and trend, by partitioning around medoids."

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import spatiotorch as st
-from spatiotorch.local_trends import four_panels, summarise, trend_field
+from spatiotorch.local_trends import plot_trends, summarise, trend_field
 from tests.models.recipes import built, field_covariance
 from tests.surveys import quiet_fit, small_grid, small_survey
 
@@ -73,11 +73,11 @@ def test_a_trend_without_variance_has_one_cluster():
     assert flat.parameters["note"]["trend.sd"] == "boundary"
     summary = summarise(flat, GRID)
     assert summary.clusters["cells"].tolist() == [48]
-    assert len(four_panels(summary).axes) == 7
+    assert len(plot_trends(summary).axes) == 7
 
 
 def test_the_figure_comes_from_one_call(fit):
-    figure = four_panels(fit, GRID.assign(side=GRID["side"].replace("west", "$w^$")), by="side")
+    figure = plot_trends(fit, GRID.assign(side=GRID["side"].replace("west", "$w^$")), by="side")
     figure.savefig(io.BytesIO())
     assert [ax.get_title() for ax in figure.axes[:4]] == [
         "Local trend",
