@@ -92,6 +92,11 @@ class Graph(Constant):
         graph.lattice = lattice
         return graph
 
+    @property
+    def cell_area(self) -> float:
+        """h², which is 1 unless this is a grid."""
+        return 1.0 if self.lattice is None else self.lattice.cell_size**2
+
     def averaging(self) -> sp.csr_array:
         """diag(A 1)⁻¹ A. The row of a place without neighbours is zero."""
         totals = self.adjacency.sum(axis=1)
@@ -100,7 +105,7 @@ class Graph(Constant):
     def diffusion(self) -> sp.csr_array:
         """(diag(A 1)⁻¹ A - I) / h², with zero for a place without neighbours."""
         connected = sp.diags_array((self.adjacency.sum(axis=1) > 0).astype(np.float64))
-        return (self.averaging() - connected) / (1.0 if self.lattice is None else self.lattice.cell_size**2)
+        return (self.averaging() - connected) / self.cell_area
 
     def positions(self, table: pd.DataFrame, name: str) -> np.ndarray:
         """Each row's place: from its coordinates on a grid, and otherwise from its label in the column `name`."""

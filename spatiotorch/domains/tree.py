@@ -67,7 +67,7 @@ class Tree(Constant):
         counts = Counter(keys)
         for node in sorted(ancestors - {-1}):
             # A number on an ancestor is its support, not its name.
-            if counts[keys[node]] == 1 and not re.fullmatch(r"[-+\d./e]*", keys[node]):
+            if keys[node] and counts[keys[node]] == 1 and not re.fullmatch(r"[-+.]*\d[-+\d./e]*", keys[node]):
                 self._nodes[keys[node]] = merged[node]
                 labels.setdefault(merged[node], names[node])
         for node in range(len(kept)):

@@ -10,6 +10,7 @@ from spatiotorch.laplace.module import Laplace
 from spatiotorch.laplace.vector import ParameterVector
 from spatiotorch.nn.exact import Exact
 from spatiotorch.nn.model import Slot
+from spatiotorch.nn.paths.field import PathField
 from spatiotorch.nn.terms.searching import Searching, Working
 from spatiotorch.training.optimizer import InformationNewton
 
@@ -22,6 +23,8 @@ def choose_starts(laplace: Laplace) -> None:
     """Leave the model at the best start that its terms can find."""
     for slot in laplace.model.slots:
         term = slot.term
+        if isinstance(term, PathField):
+            _choose_signs(laplace, term)
         if not isinstance(term, Searching) or term.has_searched or isinstance(laplace.model.likelihood, Exact):
             continue
         term.has_searched.fill_(True)
@@ -44,6 +47,24 @@ def choose_starts(laplace: Laplace) -> None:
                 best, lowest = (copy.deepcopy(laplace.model.state_dict()), laplace.engine.state), value
         laplace.model.load_state_dict(best[0])
         laplace.engine.state = best[1]
+
+
+def _choose_signs(laplace: Laplace, term: PathField) -> None:
+    """Go to an optimum and to its mirror image in each set of doubtful signs, and keep the better."""
+    for entries in term.doubtful_signs(laplace.table):
+        assert term.precision.path is not None
+        value = _descend(laplace, TRIAL_STEPS, math.inf)
+        first = copy.deepcopy(laplace.model.state_dict()), laplace.engine.state
+        with torch.no_grad():
+            for entry in entries:
+                term.precision.path.raw[entry].neg_()
+        try:
+            mirrored = _descend(laplace, TRIAL_STEPS, value)
+        except NumericalError:
+            mirrored = math.inf
+        if mirrored > value - NEAR:
+            laplace.model.load_state_dict(first[0])
+            laplace.engine.state = first[1]
 
 
 def _descend(laplace: Laplace, steps: int, to_beat: float) -> float:

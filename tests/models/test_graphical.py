@@ -339,3 +339,51 @@ def test_a_mean_shared_by_all_variables_draws_a_warning():
 def test_an_exact_value_cannot_be_observed_twice():
     with pytest.raises(InputError, match="more than once"):
         fitted(pd.concat([kelp_series(), kelp_series()[:1]]), **KELP)
+
+
+def test_a_step_does_not_leap_the_singular_point_of_a_spatial_autoregression():
+    table = pd.DataFrame([(x, y) for x in range(10) for y in range(10)], columns=["x", "y"])
+    table["v"] = table["x"] + np.random.default_rng(1).normal(0, 0.2, 100)
+    axes, paths = {"cell": {"grid": ["x", "y"]}}, {"rho": {"cell": "neighbours"}}
+    fit = fitted(table, response="v", family="exact", axes=axes, paths=paths)
+
+    def profile(rho):
+        system = np.eye(100) - rho * g.Graph.grid(table).averaging().toarray()
+        return 50 * (1 + np.log(2 * np.pi * (system @ table["v"].to_numpy()).var())) - np.linalg.slogdet(system)[1]
+
+    best = optimize.minimize_scalar(profile, bounds=(0, 1), method="bounded", options={"xatol": 1e-8})
+    assert fit.converged
+    assert (fit.parameters.estimate["field.path[rho]"], fit.nll) == pytest.approx((best.x, best.fun), abs=1e-5)
+
+
+@pytest.mark.parametrize("family", ["exact", "gaussian"])
+def test_the_sign_of_a_lag_is_found_when_most_samples_are_two_steps_apart(family):
+    rng, values = np.random.default_rng(1), np.zeros(80)
+    for t in range(1, 80):
+        values[t] = -0.8 * values[t - 1] + rng.normal()
+    table = pd.DataFrame({"year": range(80), "v": values}).query("year % 2 == 0 or year > 70")
+    options = {} if family == "exact" else {"fixed": {"dispersion": 0.1}}
+    ours, positive, negative = (
+        fitted(table, None, options, response="v", family=family, axes={"year": "ordered"}, paths={"rho": path})
+        for path in ({"year": "lag"}, {"year": "lag", "start": 0.5}, {"year": "lag", "start": -0.5})
+    )
+    assert positive.nll > negative.nll + 5
+    assert ours.nll == pytest.approx(negative.nll, abs=1e-6)
+
+
+def test_an_age_that_was_never_sampled_has_no_imputed_mean():
+    table = pd.DataFrame([(age, year) for age in (1, 2, 4) for year in (1, 2, 4)], columns=["age", "year"])
+    table["v"] = np.random.default_rng(0).normal(size=9)
+    axes, paths = {"age": "ordered", "year": "ordered"}, {"cohort": {"age": "lag", "year": "lag", "fixed": 0.5}}
+    imputed = g.impute(fitted(table, formula="v ~ 0 + C(age)", family="exact", axes=axes, paths=paths))
+    assert imputed["estimate"].isna().tolist() == (imputed["age"] == 3).tolist()
+    np.testing.assert_allclose(imputed.query("observed")["estimate"], table["v"])
+    assert g.plot_surface(imputed, "year", "age").axes[0].collections[0].get_array().count() == 12
+
+
+def test_tips_that_share_a_node_are_each_imputed():
+    files = Files(texts={"t": "(((A:0,B:0):1,C:1)E:1,D:2);"})
+    table, axes = pd.DataFrame({"species": list("BCD"), "v": [1, 2.5, 0]}), {"tree": "t", "process": "brownian"}
+    imputed = g.impute(fitted(table, files, response="v", family="exact", axes={"species": axes}))
+    assert imputed["species"].tolist() == list("EABCD")
+    np.testing.assert_allclose(imputed["estimate"][1:], [1, 1, 2.5, 0], atol=1e-12)

@@ -8,10 +8,12 @@ from torch import Tensor
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.graphical.system import Source, System
 from spatiotorch.errors import InputError
+from spatiotorch.nn.paths.axes import Nodes
 from spatiotorch.nn.paths.operators import Arrow, Elementary, Lag
 from spatiotorch.nn.precisions.evolution import Evolution
 from spatiotorch.nn.terms.offset import Offset
-from spatiotorch.tables import has_column
+from spatiotorch.tables import Levels, has_column
+from spatiotorch.training.degenerate import factor_columns
 from spatiotorch.training.intervals import normal_quantile
 from spatiotorch.training.result import Fit
 
@@ -49,11 +51,15 @@ def impute(fit: Fit, *, term: str | None = None, se: bool = True, level: float =
     """`fit.predict`, without offsets, at every combination of the axes' values: unsampled years and ancestors too.
 
     `observed` marks those that the table has. A variable that was never observed has no mean; see `fit.latent`.
+    The estimate is missing where a fixed effect has no coefficient, such as `C(age)` at an age that was never sampled.
     """
     require_fit(fit)
     precision, model = System(fit, term).precision, fit.model
     cells = precision.entries()
     cells["observed"] = np.isin(np.arange(len(cells)), precision.project(fit.table).indices)
+    for axis in precision.axes.values():
+        if isinstance(axis, Nodes):
+            cells = _with_every_tip(cells, axis)
     if model.species in cells:
         cells = cells[cells.groupby(model.species)["observed"].transform("any")].reset_index(drop=True)
     if needed := covariates_beyond(fit, cells):
@@ -61,7 +67,19 @@ def impute(fit: Fit, *, term: str | None = None, se: bool = True, level: float =
             f"The model needs '{needed[0]}', which is not an axis and so is not known everywhere. "
             "Give fit.predict a table of the rows that you want."
         )
-    return cells.join(fit.predict(cells, se=se, offset=False, level=level))
+    known = np.ones(len(cells), dtype=bool)
+    for name in factor_columns(model):
+        known &= Levels(fit.table, name).codes(cells, unknown="allow") >= 0
+    return cells.join(fit.predict(cells[known], se=se, offset=False, level=level))
+
+
+def _with_every_tip(cells: pd.DataFrame, axis: Nodes) -> pd.DataFrame:
+    """Tips that branches of length zero join are one node, which has the name of only one of them."""
+    tree, copies = axis.tree, []
+    for tip, node in zip(tree.tips, tree.find(tree.tips), strict=True):
+        if tree.labels[node] != tip:
+            copies.append(cells[cells[axis.name] == tree.labels[node]].assign(**{axis.name: tip}))
+    return pd.concat([cells, *copies]).sort_index(kind="stable").reset_index(drop=True)
 
 
 def covariates_beyond(fit: Fit, cells: pd.DataFrame) -> list[str]:

@@ -8,7 +8,7 @@ import torch
 
 from spatiotorch.nn.constraints import Scale
 from spatiotorch.nn.parameter import Parameter
-from spatiotorch.nn.paths.operators import Arrow, Operator
+from spatiotorch.nn.paths.operators import Arrow, Lag, Operator
 from spatiotorch.nn.paths.precision import PathPrecision
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.evolution import Evolution
@@ -53,6 +53,28 @@ class PathField(Term):
                 _raise_floor(variables.sd)
             variables.suggest(spreads / gain)
             self.precision.suggest(dict(zip(variables.levels.labels, spreads.tolist(), strict=True)))
+
+    def doubtful_signs(self, table: pd.DataFrame) -> list[list[int]]:
+        """Sets of entries of `path` whose likelihood has a second optimum with all their signs changed.
+
+        Where samples lie mostly two steps apart, an odd lag shows little but the square of its coefficient.
+        """
+        precision, sets = self.precision, []
+        for name, axis in precision.axes.items():
+            entries = {
+                precision.names.index(summand.coefficients[0].name)
+                for summand in precision.paths.summands()
+                if len(summand.coefficients) == 1
+                and isinstance(lag := summand.factors.get(name), Lag)
+                and lag.steps % 2
+            }
+            if precision.path is None or not entries or any(precision.path.chosen[entry] for entry in entries):
+                continue
+            gaps = np.diff(np.unique(axis.project(table).indices))
+            # With no odd gap at all the two optima are equal, and the positive one is kept.
+            if (gaps % 2).any() and (gaps == 1).mean() < 0.5:
+                sets.append(sorted(entries))
+        return sets
 
 
 @torch.no_grad()

@@ -25,6 +25,7 @@ from spatiotorch.nn.parameter import Parameter
 from spatiotorch.nn.paths.assembly import Expansion, KroneckerSum, Sandwich
 from spatiotorch.nn.paths.operators import Arrow, Diffusion, Operator, Sum, Summand
 from spatiotorch.nn.paths.separable import axes_of, factors_of, named_axes
+from spatiotorch.nn.paths.stability import extreme_eigenvalues
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.variables import assign_shared
 
@@ -197,17 +198,25 @@ class PathPrecision(Precision):
         axes, looping = _cyclic_part(self.axes, summands)
         self._loops = None
         if len(looping) > 1:
-            block = KroneckerSum(axes, [summands[s] for s in looping])
+            inner = [summands[s] for s in looping]
+            block = KroneckerSum(axes, inner)
             expansion = block.expansion()
-            self._loops = Arrays(np.array(looping)), block, expansion, Determinant(expansion.structure)
+            constants = Arrays(np.array(looping), extreme_eigenvalues(axes, inner))
+            self._loops = constants, block, expansion, Determinant(expansion.structure)
 
     def _log_jacobian(self) -> Tensor:
         if self._loops is None:
             return self.one.new_zeros(())
-        looping, block, expansion, determinant = self._loops
-        values = expansion(block.factors(self._weights().index_select(0, *looping.on(self.one.device))))
-        with self._explained(looping.arrays[0].tolist()):
-            return self.size // expansion.structure.size * determinant(values)
+        constants, block, expansion, determinant = self._loops
+        (looping, eigenvalues), suspects = constants.on(self.one.device), constants.arrays[0].tolist()
+        weights = self._weights().index_select(0, looping)
+        if len(eigenvalues) and bool((eigenvalues @ weights.detach() < -1e-9).any()):
+            raise NumericalError(
+                f"I - P is past a singular point{self._at(suspects)}: simultaneous paths among places give back more "
+                "than enters them. Neighbours must weigh less than 1, and diffusion cannot be far below 0."
+            )
+        with self._explained(suspects):
+            return self.size // expansion.structure.size * determinant(expansion(block.factors(weights)))
 
     def _whole(self) -> tuple[Expansion, GeneralSolver]:
         if self._expanded is None:
@@ -225,16 +234,18 @@ class PathPrecision(Precision):
         try:
             yield
         except NumericalError:
-            summands = [summand for row, summand in enumerate(self.paths.summands(), 1) if row in suspects]
-            named = {coefficient.name for summand in summands for coefficient in summand.coefficients}
-            values = [] if self.path is None else self.path.value.tolist()
-            at = ", ".join(
-                f"{name} = {value:.6g}" for name, value in zip(self.names, values, strict=True) if name in named
-            )
             raise NumericalError(
-                f"I - P is singular{' at ' + at if at else ''}: a loop of simultaneous paths gives back exactly what "
+                f"I - P is singular{self._at(suspects)}: a loop of simultaneous paths gives back exactly what "
                 "enters it, so the equations have no single solution."
             ) from None
+
+    def _at(self, suspects: Collection[int]) -> str:
+        """The values of the coefficients in these summands of I - P, for a message."""
+        summands = [summand for row, summand in enumerate(self.paths.summands(), 1) if row in suspects]
+        named = {coefficient.name for summand in summands for coefficient in summand.coefficients}
+        values = [] if self.path is None else self.path.value.tolist()
+        at = ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names, values, strict=True) if name in named)
+        return f" at {at}" if at else ""
 
 
 def _pace(summand: Summand) -> float:

@@ -219,3 +219,24 @@ def test_a_users_precision_and_operator_in_any_form(form):
 def test_a_faulty_precision_is_explained(matrix, message):
     with pytest.raises(InputError, match=message):
         nn.KnownPrecision("site", matrix)
+
+
+@pytest.mark.parametrize(
+    ("operator", "inside", "beyond"),
+    [
+        (g.Neighbours("cell"), 0.99, 1.01),
+        (g.Neighbours("cell") * g.Arrow("v", "b", "b"), -0.99, -1.01),
+        (g.Diffusion("cell"), -1.99, -2.01),
+    ],
+)
+def test_paths_among_places_stop_at_their_first_singular_point(operator, inside, beyond):
+    cells = g.Places("cell", g.Graph.grid(pd.DataFrame({"x": [0, 4], "y": [0, 4]}), cell_size=2))
+    paths = g.Coefficient("rho", start=inside) * operator + 5 * g.Arrow("v", "a", "b")
+    precision = g.PathPrecision(paths, nn.Kronecker(g.Variables("v", "ab"), cells))
+    precision.setup(YEARS)
+    structure, values = precision.system()
+    system = sp.coo_array((values.detach(), (structure.rows, structure.cols))).toarray()
+    assert 0 < np.linalg.eigvals(system).real.min() < 0.011
+    precision.path.start(beyond)
+    with pytest.raises(NumericalError, match=f"past a singular point at rho = {beyond}"):
+        precision.logdet()
