@@ -1,5 +1,6 @@
 """The abundance index: I[t] = Σ over cells of area * density, without offsets."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,8 +35,8 @@ def abundance_index(
     """One row for each time, species and level of `by`. A grid with no time column is repeated for every time.
 
     `estimate` is the total at the mode of the latent values, which is too low because the density is convex in them.
-    `bias_corrected` is its expectation, by the epsilon method, and is the one to report. `log_se` is the standard error
-    of the log of either, and `lower` to `upper` the interval around the corrected one if there is one.
+    `bias_corrected` is its expectation to first order in their variance, and is the one to report. `log_se` is the
+    standard error of the log of either, and `lower` to `upper` the interval around the corrected one if there is one.
 
     Args:
         area: each cell's area: a column, an expression or a number.
@@ -94,12 +95,16 @@ def group_notes(fit: Fit, groups: pd.DataFrame) -> list[str]:
     named = groups[list(keys)].rename(columns=keys)
     levels = {name: Levels(fit.table, name) for name in keys.values()}
     codes = {name: level.codes(named, unknown="allow") for name, level in levels.items()}
-    sampled = set(zip(*(level.codes(fit.table) for level in levels.values()), strict=True))
+    counted = fit.table if model.weights is None else fit.table[model.weights(fit.table) > 0]
+    general = [] if fit.converged else ["fit not converged"]
+    if re.search(r"\b(log\w*|sqrt|exp)\s*\(|\^|\*\*", model.response.text):
+        general.append(f"a total of {model.response.text}, not back-transformed")
+    sampled = set(zip(*(level.codes(counted) for level in levels.values()), strict=True))
     notes = []
     for row in range(len(groups)):
         own = {name: levels[name].labels[code[row]] if code[row] >= 0 else None for name, code in codes.items()}
         found = [group["reason"] for group in fit.record.degenerate if group["levels"].items() <= own.items()]
         if keys and tuple(code[row] for code in codes.values()) not in sampled:
             found.append("not sampled")
-        notes.append("; ".join(dict.fromkeys([*found, *([] if fit.converged else ["fit not converged"])])))
+        notes.append("; ".join(dict.fromkeys([*found, *general])))
     return notes

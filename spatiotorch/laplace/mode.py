@@ -31,6 +31,18 @@ class Mode:
     iterations: int
     is_quadratic: bool  # as far as could be seen, the Hessian does not depend on the latent values
 
+    def holds_at(self, joint: Joint, conditions: Conditions) -> bool:
+        """Whether this is the mode, as exactly as can be, at the model's present parameters."""
+        point = self.point
+        if point.gradient @ self.step > FINEST:
+            return False
+        again = joint.at(joint.pin(point.u, conditions), conditions)
+        curvatures = (
+            torch.equal(a.curvature, b.curvature) for a, b in zip(again.expansions, point.expansions, strict=True)
+        )
+        same_prior = torch.equal(conditions.precision, self.conditions.precision)
+        return same_prior and torch.equal(again.gradient, point.gradient) and all(curvatures)
+
 
 def find_mode(joint: Joint, conditions: Conditions, previous: Mode | Tensor | None, tolerance: float) -> Mode:
     """Stops when the Newton decrement gᵀ H⁻¹ g, the squared distance in standard deviations, is below `tolerance`."""

@@ -30,7 +30,11 @@ class SparsePosterior(Posterior):
         super().__init__(joint.layout.model, vector, root)
         self.joint, self._table = joint, table
         with torch.no_grad():
-            self.mode = find_mode(joint, joint.conditions(with_rest=False), start, FINEST)
+            conditions = joint.conditions(with_rest=False)
+            if isinstance(start, Mode) and start.holds_at(joint, conditions):
+                self.mode = start
+            else:
+                self.mode = find_mode(joint, conditions, start, FINEST)
         self._row_covariances = RowCovariances(joint, self.mode)
         self._extended: SparsePosterior | None = None
 

@@ -203,5 +203,6 @@ def _slots(likelihood: Likelihood, terms: Mapping[str, Any]) -> list[Slot]:
 
 
 def _time_column(model: LatentModel) -> str | None:
-    outers = (module.outer for module in model.modules() if isinstance(module, Kronecker))
-    return next((outer.name for outer in outers if isinstance(outer, IID | Series)), None)
+    products = [module for module in model.modules() if isinstance(module, Kronecker)]
+    axes = [p.outer for p in products] + [p.inner for p in products if p.outer.mesh is not None]
+    return next((axis.name for axis in axes if isinstance(axis, IID | Series)), None)

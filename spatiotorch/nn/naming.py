@@ -8,6 +8,7 @@ import difflib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -81,8 +82,18 @@ class Names:
         ]
         if len(derived) == 1:
             return derived[0]
-        parameter, entry = self.find(name)
-        return lambda value, fix: (parameter.fix if fix else parameter.start)(value, entry)
+        return partial(_set, *self.find(name))
+
+    def refuse_synonyms(self, names: Sequence[str]) -> None:
+        """Two settings for one parameter would leave only the second."""
+        seen: dict[tuple[Parameter, int | None], str] = {}
+        for name in names:
+            try:
+                found = self.find(name)
+            except InputError:
+                continue  # a derived value, or an error that setting it will report
+            if (other := seen.setdefault(found, name)) != name:
+                raise InputError(f"'{other}' and '{name}' are one parameter in this model. Set it once.")
 
     def find(self, name: str) -> tuple[Parameter, int | None]:
         """The parameter of that name and, if the name is one entry's, its position. A unique ending will do."""
@@ -118,6 +129,9 @@ def set_parameters(
 ) -> None:
     """Start or fix parameters, or give them priors, by name and on the natural scale."""
     names = Names(model)
+    start = {name: value for name, value in (start or {}).items() if name not in (fixed or {})}
+    for settings in (start, fixed, priors):
+        names.refuse_synonyms(list(settings or ()))
     for values, fix in ((start, False), (fixed, True)):
         for name, value in (values or {}).items():
             setter = names.setter(name)
@@ -128,6 +142,12 @@ def set_parameters(
     for name, prior in (priors or {}).items():
         parameter, entry = names.find(name)
         parameter.priors[entry] = prior
+
+
+def _set(parameter: Parameter, entry: int | None, value: Value, fix: bool) -> None:
+    if not (fix or parameter.free.reshape(-1)[slice(None) if entry is None else entry].any()):
+        raise InputError("It is fixed in this model. Fix it at another value, or build the model again.")
+    (parameter.fix if fix else parameter.start)(value, entry)
 
 
 def _walk(root: torch.nn.Module) -> Iterator[tuple[str, torch.nn.Module | torch.nn.Parameter]]:

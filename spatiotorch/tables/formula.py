@@ -73,6 +73,11 @@ class Formula:
             raise SpatiotorchError(f"The formula '{self.text}' has not seen data: call learn(table) first.")
         return list(self._names)
 
+    @property
+    def factor_columns(self) -> list[str]:
+        """The columns whose levels have coefficients of their own, once the formula is learnt."""
+        return [f.levels.name for f in self._factors.values() if isinstance(f, Grouping) and f.computed is None]
+
     def learn(self, table: pd.DataFrame) -> Self:
         """Fix the levels and the constants of every transform, and refuse collinear columns."""
         if self._terms and not len(table):

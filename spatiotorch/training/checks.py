@@ -1,6 +1,7 @@
 """The convergence checklist, in plain words."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from spatiotorch.nn.constraints import Scale
 from spatiotorch.nn.naming import Names
 from spatiotorch.nn.parameter import Module, Parameter
+from spatiotorch.nn.precisions.resolution import Resolvable
 from spatiotorch.training.optimizer import CLOSE_ENOUGH, InformationNewton
 
 
@@ -36,12 +38,15 @@ def gradient_check(optimizer: InformationNewton, ran_out: bool) -> Check:
     )
 
 
-def hessian_check(optimizer: InformationNewton) -> Check:
+def hessian_check(optimizer: InformationNewton, infinite: np.ndarray) -> Check:
+    """Coefficients that are `infinite` have a check of their own."""
     curvature = optimizer.curvature
     if curvature is None:
         return Check("hessian", "note", "The Hessian was not computed, so there are no standard errors.")
     if not curvature.flat.any():
         return Check("hessian", "ok", "The Hessian is positive definite: the data determine every parameter.")
+    if not (curvature.is_saddle or (curvature.unidentified() & ~infinite).any()):
+        return Check("hessian", "ok", "The Hessian is positive definite but for coefficients with no finite estimate.")
     names = _listed(optimizer, curvature.unidentified())
     shape = "still falls" if curvature.is_saddle else "is flat"
     return Check(
@@ -64,6 +69,8 @@ def boundary_check(optimizer: InformationNewton) -> Check:
         sentences.append(f"Estimated as zero: {_listed(optimizer, zero)}. The data show no such variation.")
     if (other := optimizer.at_bound & ~is_sd).any():
         sentences.append(f"Estimated at a limit: {_listed(optimizer, other)}.")
+    if any(isinstance(p, Parameter) and isinstance(p.constraint, Resolvable) for p in compress(owners, other)):
+        sentences.append("Such a range is too short for the mesh to show, and inflates its sd. Try a finer mesh.")
     if optimizer.without_effect.any():
         sentences.append(f"That leaves {_listed(optimizer, optimizer.without_effect)} without effect.")
     sentences.append("A boundary estimate has no standard error; the other standard errors and the AIC stand.")

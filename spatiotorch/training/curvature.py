@@ -57,10 +57,15 @@ class Curvature:
         return matrix
 
 
-def measure_curvature(surface: Surface, at: Visit, information: np.ndarray, free: np.ndarray) -> Curvature:
+def whitening(surface: Surface, at: Visit, information: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Entries of θ by directions that the information makes uncorrelated, each one standard error long."""
     guide = guiding_matrix(information, at.gradient, at.past_folds, surface.step_limits)
     directions = np.zeros((len(free), int(free.sum())))
     directions[free] = inverse_root(guide[np.ix_(free, free)])
+    return directions
+
+
+def measure_curvature(surface: Surface, at: Visit, directions: np.ndarray, free: np.ndarray) -> Curvature:
     columns = np.zeros((directions.shape[1], directions.shape[1]))
     try:
         # Parts of the objective with no parameter in common are differenced at the same time.

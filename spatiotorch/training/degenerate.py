@@ -1,6 +1,5 @@
 """Groups of rows, such as a year with only zeros, whose own intercept has no finite estimate."""
 
-import re
 import warnings
 from dataclasses import dataclass
 
@@ -9,6 +8,7 @@ import pandas as pd
 import torch
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.nn.likelihoods.base import NO_ZEROS
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.terms.fixed import Fixed
@@ -56,7 +56,8 @@ def announce(model: LatentModel, groups: list[Degenerate]) -> None:
                 f"The response '{model.response.text}' has {group.reason}, so the {type(model.likelihood).__name__} "
                 "family cannot be fitted to it. Check the column and any query, or choose another family."
             )
-        if model.reml and set(group.levels) <= factor_columns(model):
+        # Rows with no zeros trouble only the first predictor of a two-part family.
+        if model.reml and set(group.levels) <= factor_columns(model, 0 if group.reason == NO_ZEROS else None):
             raise InputError(
                 f"{group}, so its coefficient is infinite and REML cannot integrate it out. "
                 "Fit by maximum likelihood, or leave those rows out."
@@ -80,12 +81,7 @@ def _groupings(model: LatentModel) -> list[tuple[str, ...]]:
     return [(), *((name,) for name in singles)]
 
 
-def factor_columns(model: LatentModel) -> set[str]:
-    """The columns whose levels name coefficients, as in "C(year)[2003]" and "gear[T.trawl]"."""
-    formulas = [slot.term.formula for slot in model.slots if isinstance(slot.term, Fixed)]
-    return {
-        name
-        for formula in formulas
-        for name in formula.columns
-        if any(re.search(rf"(^|:)(C\()?`?{re.escape(name)}`?(,[^\[]*)?\)?\[", label) for label in formula.names)
-    }
+def factor_columns(model: LatentModel, predictor: int | None = None) -> set[str]:
+    """The columns whose levels have coefficients of their own, in one predictor or in any."""
+    terms = [slot.term for slot in model.slots if predictor in (None, slot.predictor)]
+    return {name for term in terms if isinstance(term, Fixed) for name in term.formula.factor_columns}

@@ -22,7 +22,7 @@ from spatiotorch.nn.parameter import LogDensity
 from spatiotorch.nn.precisions.flat import Flat
 from spatiotorch.training import checks
 from spatiotorch.training.degenerate import Degenerate, announce, find_degenerate
-from spatiotorch.training.infinite import coefficient_check
+from spatiotorch.training.infinite import coefficient_check, require_informed_coefficients
 from spatiotorch.training.optimizer import InformationNewton
 from spatiotorch.training.result import Fit, Record
 from spatiotorch.training.starts import choose_starts
@@ -70,6 +70,7 @@ def fit(
     elif reml is not None and reml != model.reml:
         raise InputError(f"The model was set up with reml={model.reml}. Build it again to fit with reml={reml}.")
     set_parameters(model, start, fixed, priors)
+    require_informed_coefficients(model, table)
     groups = find_degenerate(model, table)
     announce(model, groups)
     model = (model if model.covers(table) else model.extended(table)).to(resolve_device(device))
@@ -122,7 +123,9 @@ def _concluded(laplace: Laplace, optimizer: InformationNewton, groups: list[Dege
     vector, curvature, at = optimizer.surface.vector, optimizer.curvature, optimizer.at
     root = np.zeros((len(vector), 0)) if curvature is None else curvature.root
     posterior = laplace.engine.posterior(vector, torch.from_numpy(root))
-    coefficients, infinite = coefficient_check(posterior, laplace.table, groups)
+    rough = copy.copy(posterior)
+    rough.root = torch.from_numpy(optimizer.rough_root)
+    coefficients, infinite = coefficient_check(rough if curvature is None else posterior, laplace.table, groups)
     reasons = {
         "not identified": np.zeros_like(infinite) if curvature is None else curvature.unidentified(),
         "infinite": infinite,
@@ -138,7 +141,7 @@ def _concluded(laplace: Laplace, optimizer: InformationNewton, groups: list[Dege
         standard_errors=curvature is not None,
         checks=[
             checks.gradient_check(optimizer, ran_out),
-            checks.hessian_check(optimizer),
+            checks.hessian_check(optimizer, infinite),
             checks.boundary_check(optimizer),
             checks.plausibility_check(optimizer),
             coefficients,

@@ -1,11 +1,16 @@
 """Coefficients that run to infinity because some rows are fitted perfectly, as a year of only zeros is."""
 
+from itertools import compress
+
 import numpy as np
 import pandas as pd
 
+from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import Posterior
+from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.tables import describe_rows
+from spatiotorch.tables.collinearity import find_collinear
 from spatiotorch.training.checks import Check
 from spatiotorch.training.curvature import UNKNOWN
 from spatiotorch.training.degenerate import Degenerate
@@ -18,18 +23,25 @@ def coefficient_check(posterior: Posterior, table: pd.DataFrame, groups: list[De
     unknown at some observation.
     """
     model, vector = posterior.model, posterior.vector
+    fixed = {slot.name: slot.term for slot in model.slots if isinstance(slot.term, Fixed)}
     wide = np.isinf(vector.step_limits) & (posterior.root.square().sum(1).sqrt().numpy() > UNKNOWN)
+    suspects = list(compress(vector.names, wide))
+    for name, term in fixed.items():
+        if term.precision is not None:
+            errors = term.coefficients.constraint.inverse(posterior.latent_se(name)).tolist()
+            suspects += [
+                f"{name}.{label}" for label, se in zip(term.formula.names, errors, strict=True) if se > UNKNOWN
+            ]
     lost = np.zeros(len(table), dtype=bool)
-    if wide.any():
+    if suspects and fixed:
         data = model.observe(table)
         scale = model.likelihood.predictor_scale(data.y, **data.extras)
-        fixed = [slot.name for slot in model.slots if isinstance(slot.term, Fixed)]
-        _, covariance = posterior.predictors(table, terms=fixed)
+        _, covariance = posterior.predictors(table, terms=list(fixed))
         assert covariance is not None
-        lost = (covariance.diagonal(dim1=1, dim2=2).amax(1) > (UNKNOWN * scale) ** 2).cpu().numpy()
-    infinite = wide & lost.any()
-    names = ", ".join(name for name, chosen in zip(vector.names, infinite, strict=True) if chosen)
-    for group in groups:
+        lost = (~(covariance.diagonal(dim1=1, dim2=2).amax(1) < (UNKNOWN * scale) ** 2)).cpu().numpy()
+    infinite, names = wide & lost.any(), ", ".join(suspects) if lost.any() else ""
+    # Under REML the likelihood itself depends on how far such a coefficient has run, so nothing excuses it.
+    for group in [] if model.reml else groups:
         lost[group.rows] = False
     if lost.any():
         message = (
@@ -38,6 +50,20 @@ def coefficient_check(posterior: Posterior, table: pd.DataFrame, groups: list[De
         )
         return Check("coefficients", "failed", message), infinite
     if groups:
-        limit = f" Taken to the limit, with no standard error: {names}." if names else ""
+        limit = f" No finite estimate, and so no standard error: {names}." if names else ""
         return Check("coefficients", "note", f"In the data, {'; '.join(map(str, groups))}.{limit}"), infinite
     return Check("coefficients", "ok", "Every coefficient is finite."), infinite
+
+
+def require_informed_coefficients(model: LatentModel, table: pd.DataFrame) -> None:
+    """Refuse coefficients that were learnt from more rows than are now fitted, and that these rows say nothing about."""
+    counted = table if model.weights is None else table[model.weights(table) > 0]
+    for slot in model.slots:
+        if isinstance(term := slot.term, Fixed) and len(counted) != term.rows_learnt and not term.coefficients.priors:
+            free = (term.coefficients.free.cpu().numpy()) | (term.precision is not None)
+            names = list(compress(term.formula.names, free))
+            if findings := find_collinear(term.formula(counted)[:, free], names):
+                raise InputError(
+                    f"In these rows, leaving out any of weight zero, {'; '.join(findings[:5])}. Those coefficients of "
+                    f"'{slot.name}' cannot be estimated. Build the model again for the rows that count, or fix them."
+                )

@@ -9,7 +9,7 @@ import torch
 from spatiotorch.errors import NumericalError
 from spatiotorch.laplace.mode import FINEST
 from spatiotorch.laplace.module import Laplace
-from spatiotorch.training.curvature import Curvature, measure_curvature
+from spatiotorch.training.curvature import Curvature, measure_curvature, whitening
 from spatiotorch.training.steps import guiding_matrix, limited_step, updated
 from spatiotorch.training.surface import Closure, Surface, Visit
 
@@ -30,10 +30,12 @@ class InformationNewton(torch.optim.Optimizer):
         at: the best point so far.
         at_bound, without_effect: which entries of θ lie on a bound, and which have no effect because of that.
         curvature: the Hessian at the end, unless `standard_errors` is False.
+        rough_root: at the end, a square root of the inverse information: enough to tell a huge standard error.
         decrement: the squared length of the remaining Newton step, in standard errors.
     """
 
     at: Visit
+    rough_root: np.ndarray
     _next: tuple[np.ndarray, np.ndarray]
 
     def __init__(self, laplace: Laplace, *, standard_errors: bool = True) -> None:
@@ -125,9 +127,8 @@ class InformationNewton(torch.optim.Optimizer):
         """Search along `step`, and go to the first point that is enough of an improvement."""
         at, slope, length = self.at, float(self.at.gradient @ step), 1.0
         tolerance = FINEST if self.decrement < 1e-3 else min(1e-3, 1e-5 * self.decrement)
-        landing = np.abs(at.past_folds + step)
-        snapped = (at.gradient * np.sign(at.past_folds) > 0) & np.isfinite(landing) & (self._releases < 2)
-        snapped &= (landing < 0.2) & (landing < 0.03 / np.sqrt(np.abs(matrix.diagonal())))
+        snapped = (at.gradient * np.sign(at.past_folds) > 0) & (self._releases < 2)
+        snapped &= _as_good_as_zero(at.past_folds + step, matrix, 0.2)
         noise = 1e-9 + 1e-12 * abs(at.value) + at.tolerance
         for _ in range(20):
             theta = np.where(snapped, at.theta - np.where(snapped, at.past_folds, 0), at.theta + length * step)
@@ -162,19 +163,19 @@ class InformationNewton(torch.optim.Optimizer):
     def _conclude(self) -> None:
         """At what seems the optimum: test the bounds, measure the Hessian, and finish or go on."""
         # An entry may have crept onto its bound without a step that landed there.
-        distance = np.abs(self.at.past_folds)
-        self.at_bound |= distance < np.minimum(1e-3, 0.03 / np.sqrt(np.abs(self._next[1].diagonal())))
+        self.at_bound |= _as_good_as_zero(self.at.past_folds, self._next[1], 1e-3)
         if self._measurements < MAX_MEASUREMENTS and self._release():
             return
         self._measurements += 1
         last = self._measurements >= MAX_MEASUREMENTS
-        if not self.standard_errors:
-            self.finished = True
-            return
         information = self.surface.information(self.at)
         self.without_effect = self.surface.without_effect(self.at_bound, information)
         free = ~(self.at_bound | self.without_effect)
-        self.curvature = curvature = measure_curvature(self.surface, self.at, information, free)
+        self.rough_root = whitening(self.surface, self.at, information, free)
+        if not self.standard_errors:
+            self.finished = True
+            return
+        self.curvature = curvature = measure_curvature(self.surface, self.at, self.rough_root, free)
         self.decrement = self._measured_decrement(curvature)
         # A curved ridge looks like a shallow bowl unless the gradient has all but vanished.
         doubtful = curvature.values.min(initial=1) < 1e-2 and self.decrement > 1e-9 and not curvature.flat.any()
@@ -235,3 +236,8 @@ class InformationNewton(torch.optim.Optimizer):
 
     def _visit(self, theta: np.ndarray, tolerance: float = FINEST) -> Visit:
         return self.surface.visit(theta, self.at, tolerance, self._closure)
+
+
+def _as_good_as_zero(distance: np.ndarray, curvature: np.ndarray, limit: float) -> np.ndarray:
+    """Whether each raw distance is under `limit` and a small share of its standard error."""
+    return (np.abs(distance) < limit) & (np.abs(distance).clip(max=limit) ** 2 * curvature.diagonal() < 1e-3)

@@ -53,7 +53,12 @@ class Independent(Precision, ABC):
 
 
 class IID(Independent):
-    """One value for each level of the column `name`, and for each of `extra`. A level that is new takes the prior."""
+    """One value for each level of the column `name`, and for each of `extra`. A level that is new takes the prior.
+
+    The level `IID.TYPICAL` stands for no group in particular: its value is exactly zero.
+    """
+
+    TYPICAL = "(typical)"
 
     levels: Levels
 
@@ -67,18 +72,31 @@ class IID(Independent):
             self.extend(pd.DataFrame({self.name: self.extra}))
 
     def covers(self, table: pd.DataFrame) -> bool:
-        return bool((self.levels.codes(table, unknown="allow") >= 0).all())
+        return not self._is_new(table).any()
 
     def extend(self, table: pd.DataFrame) -> None:
-        new = column(table, self.name)[self.levels.codes(table, unknown="allow") < 0]
+        new = column(table, self.name)[self._is_new(table)]
         values = pd.Series([*self.levels.values, *new.unique()], dtype=object).infer_objects()
         self._use(Levels(pd.DataFrame({self.name: values}), self.name))
 
     def positions(self, table: pd.DataFrame) -> np.ndarray:
         return self.levels.codes(table)
 
+    def project(self, table: pd.DataFrame) -> sp.csr_matrix:
+        known = ~self._is_typical(table)
+        if known.all():
+            return super().project(table)
+        entries = np.ones(known.sum()), (np.flatnonzero(known), self.positions(table[known]))
+        return sp.csr_matrix(entries, shape=(len(table), self.size))
+
     def entries(self) -> pd.DataFrame:
         return pd.DataFrame({self.name: self.levels.values})
+
+    def _is_typical(self, table: pd.DataFrame) -> np.ndarray:
+        return column(table, self.name).isin([self.TYPICAL]).to_numpy()
+
+    def _is_new(self, table: pd.DataFrame) -> np.ndarray:
+        return (self.levels.codes(table, unknown="allow") < 0) & ~self._is_typical(table)
 
     def _use(self, levels: Levels) -> None:
         self.levels = levels

@@ -29,11 +29,14 @@ from spatiotorch.nn.constraints import Open
 from spatiotorch.nn.parameter import Derived, Parameter
 from spatiotorch.nn.precisions.anisotropy import Anisotropy
 from spatiotorch.nn.precisions.base import Precision, once_per_evaluation
+from spatiotorch.nn.precisions.resolution import Resolvable
 
 # Up to this many vertices, one dense eigendecomposition costs less than factorizing K at every step of a fit.
 MAX_SPECTRAL_SIZE = 800
 # A range past this many diagonals of the data's bounding box is reported. The figure is sdmTMB's.
 MAX_RANGE = 1.5
+# The least range, as a share of a short edge of the mesh. Neighbouring vertices are then correlated by about 1e-3.
+MIN_RANGE = 0.05
 
 
 class MeshPrecision(Precision, ABC):
@@ -59,7 +62,9 @@ class MeshPrecision(Precision, ABC):
         if not isinstance(anisotropy, Anisotropy | bool):
             raise InputError(f"`anisotropy` must be True, False or an Anisotropy, not {anisotropy!r}.")
         self.mesh, self.projection = mesh, checked_projection(projection)
-        self.range = Parameter(_starting_range(mesh, mesh.extent), Open())
+        self.range = Parameter(
+            _starting_range(mesh, mesh.extent), Resolvable(MIN_RANGE * np.quantile(_edges(mesh), 0.1))
+        )
         if range is not None:
             if not 0 < range < math.inf:
                 raise InputError(f"The range must be a positive distance, not {range}.")
@@ -204,8 +209,11 @@ class Matern(MeshPrecision):
 
 def _starting_range(mesh: Mesh, extent: float) -> float:
     """A tenth of the extent, or more where the mesh is too coarse to show so short a range."""
-    edge = float(np.median(np.linalg.norm(opposite_edges(mesh.vertices[mesh.triangles]), axis=2)))
-    return float(np.clip(2 * edge, extent / 10, extent / 2))
+    return float(np.clip(2 * np.median(_edges(mesh)), extent / 10, extent / 2))
+
+
+def _edges(mesh: Mesh) -> np.ndarray:
+    return np.linalg.norm(opposite_edges(mesh.vertices[mesh.triangles]), axis=2)
 
 
 def _neighbours(mesh: Mesh) -> sparse.csr_array:

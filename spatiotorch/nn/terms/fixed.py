@@ -25,6 +25,7 @@ class Fixed(Term):
             raise InputError(f"Fixed takes only the right side of a formula: write '{right_side}' for '{formula}'.")
         self.formula = Formula(right_side)
         self.coefficients = Parameter([])
+        self.rows_learnt = 0
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -32,7 +33,7 @@ class Fixed(Term):
 
     def setup(self, table: pd.DataFrame) -> None:
         self.formula.learn(table)
-        names = self.formula.names
+        names, self.rows_learnt = self.formula.names, len(table)
         units = torch.ones(len(names), dtype=torch.float64)
         self.coefficients = Parameter(0 * units, Real(units, linear=True), labels=[names])
 
