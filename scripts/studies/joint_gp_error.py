@@ -4,6 +4,8 @@ Each model is fitted to the same counts and predicts 200 other sites. The first 
 the error of the basis. The second adds space, where the mesh's field is also of another smoothness, and isotropic.
 """
 
+import argparse
+
 import numpy as np
 import pandas as pd
 
@@ -11,32 +13,36 @@ import spatiotorch as st
 from spatiotorch.models.joint_gp import JointGP
 from spatiotorch.simulate.joint_gp import simulate_coast
 
-FAMILIES = {"whitefish": "nbinom2", "vendace": "nbinom2", "diatoms": "binomial"}
-EFFORTS = {"whitefish": "volume", "vendace": "volume", "diatoms": "points"}
 SETTINGS = {
     "responses": [None, {"size": 10}, {"size": 20}, {"size": 30, "boundary": 4}],
     "with space": [None, {"cutoff": 4}, {"cutoff": 2}],
 }
 
 
-def fitted(sites, group, setting):
+def fitted(sites, group, setting, plant):
+    species = {"whitefish": "nbinom2", "vendace": "nbinom2"}
+    species |= {"diatoms": "binomial"} if plant else {"three_spined": "nbinom2"}
+    efforts = {name: "points" if family == "binomial" else "volume" for name, family in species.items()}
     responses = {"inputs": ["scale(openness)", "scale(sand)"], "additive": True, "correlated": True}
     space = {"inputs": ["x", "y"], "kernel": "matern32", "correlated": True}
     terms = {"response": responses | (setting or {})}
     if group == "with space":
         terms = {"response": responses, "space": space | {"mesh": setting}}
     scalable = setting is not None
-    recipe = JointGP(responses=[*FAMILIES], family=FAMILIES, effort=EFFORTS, terms=terms, scalable=scalable, starts=1)
+    recipe = JointGP(responses=[*species], family=species, effort=efforts, terms=terms, scalable=scalable, starts=1)
     table = recipe.prepare(sites)
     return st.fit(recipe.build(table), table, standard_errors=False, progress=False)
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plant", action="store_true", help="make one species binomial, which has no dispersion")
+    plant = parser.parse_args().plant
     sites = simulate_coast(500, plant_share=0.5)
     rows = []
     for group, settings in SETTINGS.items():
         for setting in settings:
-            fit = fitted(sites.iloc[:300], group, setting)
+            fit = fitted(sites.iloc[:300], group, setting, plant)
             predicted = st.joint_gp.predict_counts(fit, sites.iloc[300:])
             correlations = st.joint_gp.correlations(fit)["estimate"]
             if setting is None:
