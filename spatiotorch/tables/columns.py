@@ -86,7 +86,7 @@ def describe_rows(table: pd.DataFrame, mask: ArrayLike) -> str:
     positions = np.flatnonzero(np.asarray(mask, dtype=bool))
     places = table.index[positions]
     if table.index.name in (LINE_INDEX, ROW_INDEX):
-        # A wide table that was stacked has several rows for one line of the file.
+        # A stacked table or a repeated grid has several rows for one line, and the reader counts those of the file.
         places = places.unique()
         one, several = ("line", "lines") if table.index.name == LINE_INDEX else ("row", "rows")
         note = ""
@@ -95,7 +95,7 @@ def describe_rows(table: pd.DataFrame, mask: ArrayLike) -> str:
     else:
         places = pd.Index(positions)
         one, several, note = "position", "positions", ", counting from 0"
-    count = f"{len(positions):,} row{'' if len(positions) == 1 else 's'} of {source_of(table)}"
+    count = f"{len(places):,} row{'' if len(places) == 1 else 's'} of {source_of(table)}"
     if not len(positions):
         return count
     more = f" and {len(places) - 5:,} more" if len(places) > 5 else ""

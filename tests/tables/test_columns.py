@@ -51,7 +51,7 @@ def test_describe_rows():
     assert describe_rows(repeated, repeated.g == 2) == "1 row of the table (position 2, counting from 0)"
     stacked = repeated.rename_axis("line in file")
     stacked.attrs["source"] = "hauls.csv"
-    assert describe_rows(stacked, stacked.g < 3) == "3 rows of hauls.csv (lines 4, 9)"
+    assert describe_rows(stacked, stacked.g < 3) == "2 rows of hauls.csv (lines 4, 9)"
 
 
 def test_drop_missing_counts():
