@@ -32,6 +32,14 @@ def test_the_config_is_valid_and_so_is_each_key_that_it_suggests(kind):
         assert [problem for problem in found if "in `model`:" not in problem] == []
 
 
+@pytest.mark.parametrize("kind", TYPES)
+def test_the_config_mentions_every_key_of_its_model(kind):
+    text = command("init", kind).out
+    fields = type(checked_settings(parse_yaml(text, "init"), "init")[1]).model_fields
+    keys = {field.alias or name for name, field in fields.items()}
+    assert keys - set(re.findall(r"(?m)^  (?:# )?([a-z_]+):", text)) == set()
+
+
 def test_the_example_config_converges():
     config = st.read_config(Path(__file__).parents[2] / "configs" / "distribution.yaml")
     assert config.fit(progress=False, check_grid_first=True).converged

@@ -5,11 +5,15 @@ model:
   species: species
   # For a wide table, give `responses` in place of those two.
   # responses: [cod, pollock, flounder]
+  # species_order: [pollock, cod]     # the order of the results
   family: poisson                     # one for all, or by species: {cod: tweedie, pollock: nbinom2}
+  # formula: depth + C(gear)          # covariates of the catch, with coefficients for each species
   # offset: log(area_swept)
+  # weights: quality                  # multiplies each row's log-likelihood
   coordinates: [x, y]
   # crs: EPSG:32609                   # if the coordinates are longitude and latitude: the projection to use
   time: year
+  # time_step: 2                      # the interval between times, if it is not 1
   # extra_times: [2030]               # times to forecast
   mesh: {knots: 50}                   # or {cutoff: 10}, the least distance between vertices
   # anisotropy: true                  # let the range depend on direction

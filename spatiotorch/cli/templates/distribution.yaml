@@ -8,6 +8,7 @@ model:
   coordinates: [x, y]
   # crs: EPSG:32609                   # if the coordinates are longitude and latitude: the projection to use
   time: year
+  # time_step: 2                      # the interval between times, if it is not 1
   # extra_times: [2020]               # unsampled times to predict
   mesh: {cutoff: 10}                  # the least distance between vertices; or {knots: 200}
   spatial: true                       # a field that is the same at every time
@@ -15,6 +16,10 @@ model:
   # share_range: false                # give the spatio-temporal field a range of its own
   # anisotropy: true                  # let the range depend on direction
   # spatially_varying: [center(year)] # coefficients that vary in space; this one gives local trends
+  # local_trends: {along: y}          # summarise that trend along a column, and by clusters
   # time_varying: [log(depth)]        # coefficients that vary in time
+  # time_varying_process: ar1         # iid, ar1 or random_walk
   # random_intercepts: [vessel]
+  # random_slopes: {vessel: [depth]}  # slopes that vary among the levels of a column
+  # parts: {positive: {spatial: false}} # with a delta family, keys for one of its two parts
   # density_dependence: temporal_effect   # or two_stage or lagrange
