@@ -95,8 +95,6 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
             obstacle = str(error)
 
     # Lightning takes seconds to import, which a run that is skipped need not pay.
-    from lightning.pytorch.utilities.exceptions import SIGTERMException
-
     from spatiotorch.io.checkpoints import Checkpointing, read_checkpoint
 
     earlier = read_checkpoint(folder.checkpoint) if options.resume else None
@@ -118,9 +116,6 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
             log_dir=log_dir,
             callbacks=[checkpoints],
         )
-    except SIGTERMException:
-        # A job scheduler is ending the process, so any runs that wait their turn must not start.
-        raise KeyboardInterrupt from None
     except OSError as error:
         if error.filename is not None and not Path(error.filename).absolute().is_relative_to(folder.path.absolute()):
             raise

@@ -8,10 +8,12 @@ import time
 import warnings
 from contextlib import ExitStack, contextmanager
 
+import pandas as pd
 import pytest
 
 from spatiotorch.errors import InputError
 from spatiotorch.parallel import run_many, workers
+from tests.projects import command, project, summary_of
 
 pytest.importorskip("distributed")
 
@@ -35,9 +37,9 @@ asyncio.run(serve(*sys.argv[1:]))
 
 @contextmanager
 def serving(role, argument, folder):
-    command = [sys.executable, "-c", SERVE, role, argument]
+    arguments = [sys.executable, "-c", SERVE, role, argument]
     environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(folder), "OMP_NUM_THREADS": "2"}
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True, env=environment) as process:
         try:
             yield process
         finally:
@@ -75,6 +77,22 @@ def test_a_worker_killed_midway_does_not_stop_the_rest(tmp_path, fatal, always):
     for name, outcome in outcomes.items():
         assert outcome.value == {"seed": here[name].value, "inverse": 1 / tasks[name], "threads": 1}
     assert len(list((tmp_path / "store").iterdir())) == len(outcomes)
+
+
+def test_the_command_line_fits_on_a_cluster(tmp_path, monkeypatch):
+    project(tmp_path, name="good.yaml")
+    project(tmp_path, ("depth", "dept"), name="bad.yaml")
+    with ExitStack() as stack:
+        address = stack.enter_context(serving("scheduler", "0", tmp_path)).stdout.readline().strip()
+        assert stack.enter_context(serving("worker", address, tmp_path)).stdout.readline().startswith("tcp://")
+        # The worker stays in the folder where it began, so it must be sent whole paths.
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr("spatiotorch.cli.fitting.fit_run", lambda *_: pytest.fail("fitted in this process"))
+        done = command("fit", "bad.yaml", "good.yaml", "--out", "runs", "--no-figures", "--scheduler", address)
+    assert (done.code, "bad: There is no column 'dept'" in done.err) == (2, True)
+    runs = pd.read_csv("runs/runs.csv")
+    assert runs["status"].tolist() == ["failed", "converged"]
+    assert runs["aic"][1] == pytest.approx(summary_of(tmp_path / "runs" / "good")["aic"])
 
 
 def test_an_address_with_no_scheduler(monkeypatch):
