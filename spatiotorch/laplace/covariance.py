@@ -11,6 +11,7 @@ the sparse rest, S, is factored. With Y = T S⁻¹ Tᵀ U and Uᵀ Y = R Rᵀ, a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ from spatiotorch.errors import NotPositiveDefiniteError
 from spatiotorch.laplace.layout import Layout
 from spatiotorch.linalg import Pattern, Solver
 
-_ENTRIES_AT_ONCE = 150_000
+_STRIP = 96
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,17 @@ class Analysis:
         self.border = torch.as_tensor(border, device=device)
         cells = pattern.cols[border] * n_summaries + pattern.rows[border] - layout.size
         self.border_cells = torch.as_tensor(cells, device=device)
+
+    @cached_property
+    def strips(self) -> list[tuple[slice, Tensor, Tensor]]:
+        """The pattern a few rows at a time: the rows, the columns that they use, and each entry in that block."""
+        pattern, device, strips = self.pattern, self.layout.model.device, []
+        for start in range(0, pattern.size, _STRIP):
+            entries = slice(*np.searchsorted(pattern.rows, [start, start + _STRIP]))
+            cols, place = np.unique(pattern.cols[entries], return_inverse=True)
+            at = (pattern.rows[entries] - start) * len(cols) + place
+            strips.append((slice(start, start + _STRIP), *(torch.as_tensor(x, device=device) for x in (cols, at))))
+        return strips
 
     def restrict(self, full: Tensor) -> Tensor:
         """Tᵀ x."""
@@ -143,7 +155,5 @@ class Covariance:
             border = self._solved[:, :n_summaries].reshape(-1).index_select(0, analysis.border_cells)
             selected = selected.index_copy(0, analysis.border, border)
         left, right = self._solved @ self._shrink, self._solved.contiguous()
-        rows, cols = analysis.pattern.indices(selected.device)
-        step = max(1, _ENTRIES_AT_ONCE // right.shape[1])
-        pieces = zip(rows.split(step), cols.split(step), strict=True)
-        return selected - torch.cat([(left.index_select(0, i) * right.index_select(0, j)).sum(1) for i, j in pieces])
+        products = ((left[rows] @ right.index_select(0, cols).T, at) for rows, cols, at in analysis.strips)
+        return selected - torch.cat([product.reshape(-1).index_select(0, at) for product, at in products])

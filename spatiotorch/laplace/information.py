@@ -26,6 +26,7 @@ from spatiotorch.nn.sharing import one_evaluation
 from spatiotorch.nn.terms.base import Term
 
 STEP = 1e-6
+MOST_CORRELATION = 0.85
 
 
 class _Block(NamedTuple):
@@ -49,7 +50,7 @@ def sparse_information(joint: Joint, mode: Mode, vector: ParameterVector) -> Ten
             total[index[:, None], index] += block.cpu()
         if not joint.observed.rows.is_linear:
             # What multiplies a field trades off against the field's standard deviation.
-            between = (shifts.forces.T @ scales.forces).cpu()
+            between = _limited(shifts.matrix.cpu(), (shifts.forces.T @ scales.forces).cpu(), scales.matrix.cpu())
             total[shifts.entries[:, None], scales.entries] -= between
             total[scales.entries[:, None], shifts.entries] -= between.T
     if entries := vector.entries_of(joint.observed.likelihood):
@@ -58,6 +59,16 @@ def sparse_information(joint: Joint, mode: Mode, vector: ParameterVector) -> Ten
                 joint.observed.kernel(inputs).sum() + joint.observed.normaliser(), vector, entries
             )
     return total
+
+
+def _limited(first: Tensor, between: Tensor, second: Tensor) -> Tensor:
+    """`between` without canonical correlations near 1, which occur far from the optimum and make a step run away."""
+    if not (between.numel() and all(block.isfinite().all() for block in (first, between, second))):
+        return torch.zeros_like(between)
+    (a, left), (b, right) = torch.linalg.eigh(first), torch.linalg.eigh(second)
+    a, b = (values.abs().clamp_min(1e-12 * values.abs().max() + 1e-100).sqrt() for values in (a, b))
+    u, correlations, v = torch.linalg.svd((left / a).T @ between @ (right / b), full_matrices=False)
+    return (left * a) @ (u * torch.where(correlations < MOST_CORRELATION, correlations, 0.0)) @ v @ (right * b).T
 
 
 def absolute_curvature(value: Tensor, vector: ParameterVector, entries: list[int], *, diagonal: bool = False) -> Tensor:

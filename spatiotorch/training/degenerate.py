@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
-from spatiotorch.nn.likelihoods.base import NO_ZEROS
+from spatiotorch.nn.likelihoods.base import NO_ZEROS, ONLY_ZEROS
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.terms.fixed import Fixed
@@ -32,7 +32,8 @@ def find_degenerate(model: LatentModel, table: pd.DataFrame) -> list[Degenerate]
     data = model.observe(table)
     y, extras = data.y.cpu(), {name: value.cpu() for name, value in data.extras.items()}
     counted = np.ones(len(table), dtype=bool) if data.weights is None else data.weights.cpu().numpy() > 0
-    found, factors = [], factor_columns(model)
+    found: list[Degenerate] = []
+    factors = factor_columns(model)
     for names in _groupings(model):
         levels = [Levels(table, name) for name in names]
         shape = [len(level) for level in levels]
@@ -44,7 +45,10 @@ def find_degenerate(model: LatentModel, table: pd.DataFrame) -> list[Degenerate]
             index = torch.tensor(rows.to_numpy())
             if reason := model.likelihood.degenerate(y[index], **{name: v[index] for name, v in extras.items()}):
                 at = zip(names, levels, np.unravel_index(code, shape) if names else (), strict=True)
-                found.append(Degenerate({name: level.labels[i] for name, level, i in at}, reason, rows.to_numpy()))
+                own = {name: level.labels[i] for name, level, i in at}
+                # A species with only zeros has only zeros in every year too, which needs no saying.
+                if not any(group.levels.items() < own.items() and group.reason == reason for group in found):
+                    found.append(Degenerate(own, reason, rows.to_numpy()))
     return found
 
 
@@ -64,9 +68,11 @@ def announce(model: LatentModel, groups: list[Degenerate]) -> None:
             )
     if groups:
         shown = "; ".join(map(str, groups[:8])) + (f"; and {len(groups) - 8} more" if len(groups) > 8 else "")
+        unseen = any(list(group.levels) == [model.species] and group.reason == ONLY_ZEROS for group in groups)
+        advice = " A species with only zeros says nothing of its fields, which may fail the fit: leave it out." * unseen
         warnings.warn(
             f"In '{model.response.text}', {shown}. Those rows are kept. A coefficient that belongs to them alone is "
-            "taken to its limit and has no standard error, and an index marks such times.",
+            f"taken to its limit and has no standard error, and an index marks such times.{advice}",
             SpatiotorchWarning,
             stacklevel=3,
         )

@@ -56,7 +56,7 @@ def coefficient_check(posterior: Posterior, table: pd.DataFrame, groups: list[De
 
 
 def require_informed_coefficients(model: LatentModel, table: pd.DataFrame) -> None:
-    """Refuse coefficients that were learnt from more rows than are now fitted, and that these rows say nothing about."""
+    """Refuse coefficients that were learnt from more rows than are now fitted, and that these say nothing about."""
     counted = table if model.weights is None else table[model.weights(table) > 0]
     for slot in model.slots:
         if isinstance(term := slot.term, Fixed) and len(counted) != term.rows_learnt and not term.coefficients.priors:
