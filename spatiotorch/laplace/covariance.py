@@ -67,7 +67,8 @@ class Analysis:
             entries = slice(*np.searchsorted(pattern.rows, [start, start + _STRIP]))
             cols, place = np.unique(pattern.cols[entries], return_inverse=True)
             at = (pattern.rows[entries] - start) * len(cols) + place
-            strips.append((slice(start, start + _STRIP), *(torch.as_tensor(x, device=device) for x in (cols, at))))
+            used, places = (torch.as_tensor(x, device=device) for x in (cols, at))
+            strips.append((slice(start, start + _STRIP), used, places))
         return strips
 
     def restrict(self, full: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ def split_panels(matrix: sp.csr_matrix) -> Split:
     by_column.sort_indices()
     counts = np.diff(by_column.indptr).astype(np.int64)
     alike: dict[bytes, list[int]] = {}
-    for column in np.flatnonzero(counts * widths.max() ** 2 >= FEWEST_PRODUCTS):
+    for column in np.flatnonzero(counts * widths.max() ** 2 >= FEWEST_PRODUCTS).tolist():
         alike.setdefault(by_column.indices[slice(*by_column.indptr[column : column + 2])].tobytes(), []).append(column)
     panels, is_narrow = [], np.ones(matrix.shape[1], dtype=bool)
     for key, columns in alike.items():

@@ -26,7 +26,7 @@ def plot_trends(source: Fit | Summary, grid: pd.DataFrame | None = None, **optio
     """
     if isinstance(source, Summary) != (grid is None) or (grid is None and options):
         raise InputError("Give a fit with a grid and its options, or a summary alone.")
-    summary = source if isinstance(source, Summary) else summarise(source, grid, **options)  # type: ignore[arg-type]
+    summary = source if isinstance(source, Summary) else summarise(source, grid, **options)
     cells, mesh = summary.cells, summary.mesh
     raster = cell_raster(mesh.points(cells))
     left, right, bottom, top = raster.extent
@@ -44,7 +44,7 @@ def plot_trends(source: Fit | Summary, grid: pd.DataFrame | None = None, **optio
         ("Mean density", "mean_density", "Mean over all times", _density_scale(cells["mean_density"])),
     ]
     for i, (ax, (title, name, label, scale)) in enumerate(zip(axes, layers, strict=False)):
-        image = raster.image(cells[name].to_numpy(dtype=float)).clip(scale.norm.vmin, scale.norm.vmax)
+        image = raster.image(cells[name].to_numpy(dtype=float)).clip(*scale.get_clim())
         colours = scale.to_rgba(np.ma.masked_invalid(image), bytes=True)
         ax.imshow(colours, origin="lower", extent=raster.extent, interpolation="nearest")
         ax.set_facecolor("0.88" if i == 0 else "0.96")
@@ -111,5 +111,5 @@ def _draw_centres(ax: Axes, summary: Summary) -> None:
     ax.set_xlabel(plain(summary.time), fontsize=9)
     ax.set_ylabel(plain(summary.along), fontsize=9)
     if len(ax.get_legend_handles_labels()[0]) > 1:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.075), "ncols": 2}
+        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.075), "ncols": 2}
         ax.legend(title="Region (share of the population)", fontsize=8, title_fontsize=8, frameon=False, **place)

@@ -81,10 +81,10 @@ def simulate_community(
     productivity = mean + sd * (generator.normal(size=(size, sites)) @ across)
     log_density = productivity + among @ generator.normal(size=(years, size, sites)) @ across
     log_density[0] += offset
-    for year in np.arange(1, years):
-        log_density[year] += log_density[year - 1] + matrix @ log_density[year - 1]
-        if log_density[year].max() > MAX_LOG_DENSITY:
-            raise InputError(f"The densities explode by year {year + 1}. Use stable interactions or less productivity.")
+    for t in range(1, years):
+        log_density[t] += log_density[t - 1] + matrix @ log_density[t - 1]
+        if log_density[t].max() > MAX_LOG_DENSITY:
+            raise InputError(f"The densities explode by year {t + 1}. Use stable interactions or less productivity.")
 
     year, species, site, _ = np.indices((years, size, sites, samples)).reshape(4, -1)
     truth = log_density[year, species, site]

@@ -47,7 +47,7 @@ class Curvature:
 
     def unidentified(self) -> np.ndarray:
         """The entries that make up the flat directions."""
-        return (self.shares[:, self.flat] > 0.25).any(axis=1)
+        return self.shares[:, self.flat].max(axis=1, initial=0) > 0.25
 
     def matrix(self, free: np.ndarray) -> np.ndarray:
         """The Hessian with any negative eigenvalue turned round, and a unit diagonal in the held entries."""

@@ -32,7 +32,8 @@ def partitions(points: np.ndarray, most: int) -> list[np.ndarray]:
     else:
         sample = order
     distances = cdist(points[sample], points[sample])
-    nearest, built, found = np.full(len(sample), np.inf), [], []
+    nearest, found = np.full(len(sample), np.inf), []
+    built: list[int] = []
     while len(built) < most and nearest.any():
         built.append(int(np.minimum(distances, nearest).sum(1).argmin()))
         nearest = np.minimum(nearest, distances[built[-1]])

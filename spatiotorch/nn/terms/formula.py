@@ -51,7 +51,8 @@ class FormulaParts:
         response, text = split_formula(formula)
         if response is not None:
             refuse(formula, f"only the right side belongs here. Give '{response}' as the response.")
-        parts, kept, lines = cls(), [], []
+        parts, lines = cls(), []
+        kept: list[str] = []
         for sign, tokens in _split(tokenize(text), ("+", "-")):
             if sign is None and not tokens:
                 continue

@@ -1,6 +1,6 @@
 """The penalised part of a smooth: B(x) u, with u ~ N(0, sd²). Its straight lines belong to the fixed effects."""
 
-from typing import final
+from typing import Any, final
 
 import pandas as pd
 
@@ -17,7 +17,7 @@ class Smooth(Term):
     @property
     def columns(self) -> tuple[str, ...]:
         # The precision lists none, or a smooth of the year would pass for an axis of times.
-        readers = [*self.precision.covariates, *filter(None, [self.precision.by])]
+        readers: list[Any] = [*self.precision.covariates, *filter(None, [self.precision.by])]
         return tuple(dict.fromkeys(name for reader in readers for name in reader.columns))
 
     def design(self, table: pd.DataFrame) -> Design:
