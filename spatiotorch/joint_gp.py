@@ -3,17 +3,17 @@
 from spatiotorch.analysis.joint_gp.counts import predict_counts
 from spatiotorch.analysis.joint_gp.description import correlations, response_curves
 from spatiotorch.nn.kernels.coregionalisation import Coregionalisation
-from spatiotorch.plots.joint_gp import correlation_figure, count_maps, response_figure, series_figure
+from spatiotorch.plots.joint_gp import plot_correlations, plot_counts, plot_responses, plot_series
 from spatiotorch.simulate.joint_gp import simulate_coast
 
 __all__ = [
     "Coregionalisation",
-    "correlation_figure",
     "correlations",
-    "count_maps",
+    "plot_correlations",
+    "plot_counts",
+    "plot_responses",
+    "plot_series",
     "predict_counts",
     "response_curves",
-    "response_figure",
-    "series_figure",
     "simulate_coast",
 ]

@@ -21,7 +21,7 @@ MOST_PANELS = 120
 _MOST_WRITTEN = 10
 
 
-def response_figure(curves: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Figure:
+def plot_responses(curves: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Figure:
     """What `response_curves` gave, with species in rows and terms in columns; several models by name are overlaid."""
     tables = dict(curves) if isinstance(curves, Mapping) else {"": curves}
     for table in list(tables.values()) or [None]:
@@ -60,7 +60,7 @@ def response_figure(curves: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Figure
     return figure
 
 
-def correlation_figure(correlations: pd.DataFrame) -> Figure:
+def plot_correlations(correlations: pd.DataFrame) -> Figure:
     """What `correlations` gave, as a matrix for each term. A correlation whose interval leaves out zero is bold."""
     _require(correlations, ["term", "species", "other", "estimate", "lower", "upper"], "correlations")
     groups = list(correlations.groupby("term", sort=False))
@@ -91,7 +91,7 @@ def correlation_figure(correlations: pd.DataFrame) -> Figure:
     return figure
 
 
-def series_figure(fits: Fit | Mapping[str, Fit], along: str, table: pd.DataFrame | None = None) -> Figure:
+def plot_series(fits: Fit | Mapping[str, Fit], along: str, table: pd.DataFrame | None = None) -> Figure:
     """For each species, the predictor with its 95% interval and the expected count along a column such as the year.
 
     `table` has the rows to predict, by default the observations. Its counts are drawn as open circles where the first
@@ -129,7 +129,7 @@ def series_figure(fits: Fit | Mapping[str, Fit], along: str, table: pd.DataFrame
     return figure
 
 
-def count_maps(
+def plot_counts(
     fits: Fit | Mapping[str, Fit], grid: pd.DataFrame, species: object, *, coordinates: Sequence[str] = ("x", "y")
 ) -> Figure:
     """One species' median and expected count on a grid that has the covariates and an effort, for each fit."""

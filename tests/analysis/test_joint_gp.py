@@ -55,13 +55,13 @@ def test_counts_have_the_lognormal_moments_and_follow_a_scenario(fit):
 
 def test_figures_show_the_tables(fit):
     curves, pairs = joint_gp.response_curves(fit, points=5), joint_gp.correlations(fit)
-    responses, matrix = joint_gp.response_figure({"a $": curves, "b": curves}), joint_gp.correlation_figure(pairs)
+    responses, matrix = joint_gp.plot_responses({"a $": curves, "b": curves}), joint_gp.plot_correlations(pairs)
     np.testing.assert_allclose(responses.axes[0].lines[1].get_ydata(), curves["estimate"][:5])
     np.testing.assert_allclose(matrix.axes[0].images[0].get_array().compressed(), pairs["estimate"])
-    series = joint_gp.series_figure(fit, "depth", small_counts(6, seed=1))
+    series = joint_gp.plot_series(fit, "depth", small_counts(6, seed=1))
     assert len(series.axes[1].lines[-1].get_xdata()) == 6
     grid = pd.DataFrame({"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "depth": [0, 0.3, 0.6, 1], "effort": 1, "bottom": "mud"})
-    assert joint_gp.count_maps({"joint": fit}, grid, "hake").axes[1].get_title() == "joint: expected"
+    assert joint_gp.plot_counts({"joint": fit}, grid, "hake").axes[1].get_title() == "joint: expected"
     responses.savefig(io.BytesIO(), format="svg")
 
 
