@@ -81,7 +81,7 @@ def simulate_community(
     productivity = mean + sd * (generator.normal(size=(size, sites)) @ across)
     log_density = productivity + among @ generator.normal(size=(years, size, sites)) @ across
     log_density[0] += offset
-    for t in range(1, years):
+    for t in np.arange(1, years):  # `range` is an argument here.
         log_density[t] += log_density[t - 1] + matrix @ log_density[t - 1]
         if log_density[t].max() > MAX_LOG_DENSITY:
             raise InputError(f"The densities explode by year {t + 1}. Use stable interactions or less productivity.")
