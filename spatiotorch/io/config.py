@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, final
 
+import numpy as np
 import pandas as pd
 
 from spatiotorch.analysis.index import abundance_index
@@ -97,6 +98,7 @@ class Config:
         self.area, self.region = ("1", None) if grid is None else (grid.area, grid.region)
         self._checksums = {} if saved is None else dict(saved.checksums)
         self._indices: dict[bool, tuple[Fit, pd.DataFrame]] = {}
+        self._arrays: dict[str, dict[str, np.ndarray]] | None = None
         if saved is not None:
             self.table, self.grid, self.rows = saved.table, saved.grid, saved.rows
             return
@@ -122,6 +124,9 @@ class Config:
         """
         load_trainer()
         options = self.settings.fit.options() | options
+        # What an earlier fit remembered, such as a first stage, may have been made under other options.
+        self._arrays = dict(self.files.arrays) if self._arrays is None else self._arrays
+        self.files.arrays = dict(self._arrays)
         began = time.perf_counter()
         table = self.recipe.prepare(self.table)
         context = self._context({key: options[key] for key in _FOR_BUILDING if key in options})
