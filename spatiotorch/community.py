@@ -7,11 +7,11 @@ from spatiotorch.analysis.community.stability import Stability, stability
 from spatiotorch.nn.interactions.covariance import ProcessCovariance
 from spatiotorch.nn.interactions.forms import interaction_matrix
 from spatiotorch.plots.community import (
-    covariance_figure,
-    density_maps,
-    eigenvector_figure,
-    interaction_figure,
-    productivity_maps,
+    plot_covariance,
+    plot_density,
+    plot_eigenvectors,
+    plot_interactions,
+    plot_productivity,
 )
 from spatiotorch.simulate.community import SimulatedCommunity, simulate_community
 
@@ -21,15 +21,15 @@ __all__ = [
     "RankSelection",
     "SimulatedCommunity",
     "Stability",
-    "covariance_figure",
-    "density_maps",
     "eigenanalysis",
-    "eigenvector_figure",
     "forecast",
-    "interaction_figure",
     "interaction_matrix",
     "interactions",
-    "productivity_maps",
+    "plot_covariance",
+    "plot_density",
+    "plot_eigenvectors",
+    "plot_interactions",
+    "plot_productivity",
     "select_rank",
     "simulate_community",
     "stability",

@@ -14,6 +14,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+__all__ = ["Closed", "Constraint", "Open", "Real", "Scale"]
+
 
 class Constraint(torch.nn.Module, ABC):
     """An entry-by-entry map from raw numbers onto the values between `lower` and `upper`.

@@ -18,6 +18,19 @@ from torch import Tensor
 from spatiotorch.errors import InputError
 from spatiotorch.nn.parameter import LogDensity
 
+__all__ = [
+    "Beta",
+    "Exponential",
+    "Gamma",
+    "HalfNormal",
+    "HalfStudentT",
+    "LogNormal",
+    "Normal",
+    "PCRange",
+    "PCSd",
+    "Reciprocal",
+]
+
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _ANY, _POSITIVE, _PROBABILITY = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 _IN_WORDS = {_ANY: "a finite number", _POSITIVE: "a number above zero", _PROBABILITY: "strictly between 0 and 1"}

@@ -19,7 +19,7 @@ from spatiotorch.training.result import Fit
 MOST_LABELLED = 12  # species, past which the cells of a matrix are too small for their numbers
 
 
-def interaction_figure(fit: Fit) -> Figure:
+def plot_interactions(fit: Fit) -> Figure:
     """B with its standard errors. A star marks a Wald test with p < 0.05."""
     table, labels = interactions(fit), fitted_dynamics(fit).levels.labels
     texts = [
@@ -30,7 +30,7 @@ def interaction_figure(fit: Fit) -> Figure:
     return _matrix(values, texts, labels, "Interaction, B", "Effect of the log density of", "On the growth of")
 
 
-def covariance_figure(fit: Fit) -> Figure:
+def plot_covariance(fit: Fit) -> Figure:
     """The covariance of the process errors, with each correlation, or on the diagonal the standard deviation."""
     term = fitted_dynamics(fit)
     values = host(term.process())
@@ -42,7 +42,7 @@ def covariance_figure(fit: Fit) -> Figure:
     return _matrix(values, texts, term.levels.labels, "Covariance of process errors", "", "")
 
 
-def eigenvector_figure(fit: Fit) -> Figure:
+def plot_eigenvectors(fit: Fit) -> Figure:
     """A panel for each axis with its eigenvector, under the eigenvalue of I + B. Unregulated axes are orange."""
     analysis, labels = eigenanalysis(fit), fitted_dynamics(fit).levels.labels
     figure, axes = panels(len(labels), size=(3.6, 1.3 + 0.25 * len(labels)), share_x=True)
@@ -63,7 +63,7 @@ def eigenvector_figure(fit: Fit) -> Figure:
     return figure
 
 
-def density_maps(fit: Fit, *, times: Sequence[float] | None = None) -> Figure:
+def plot_density(fit: Fit, *, times: Sequence[float] | None = None) -> Figure:
     """The log density X, without covariates: a column and colour scale for each species, by default at five times."""
     term = fitted_dynamics(fit)
     mesh, values = _at_vertices(fit)
@@ -89,7 +89,7 @@ def density_maps(fit: Fit, *, times: Sequence[float] | None = None) -> Figure:
     return figure
 
 
-def productivity_maps(fit: Fit) -> Figure:
+def plot_productivity(fit: Fit) -> Figure:
     """How each species' productivity differs from its mean, around the samples."""
     term = fitted_dynamics(fit)
     mesh, values = _at_vertices(fit)

@@ -129,10 +129,10 @@ def test_the_simulator_follows_the_recursion():
 def test_the_figures_show_the_fit():
     fit = rank_one_fit()
     matrix, process, _ = coefficients(fit)
-    np.testing.assert_allclose(analyses.interaction_figure(fit).axes[0].images[0].get_array(), matrix)
-    np.testing.assert_allclose(analyses.covariance_figure(fit).axes[0].images[0].get_array(), process)
-    assert ["unregulated" in ax.get_title() for ax in analyses.eigenvector_figure(fit).axes] == [True, True, False]
-    assert [ax.get_ylabel() for ax in analyses.density_maps(fit, times=[2, 9]).axes[:6:3]] == ["2", "9"]
-    assert {ax.get_title() for ax in analyses.productivity_maps(fit).axes} >= {"sp1", "sp2", "sp3"}
+    np.testing.assert_allclose(analyses.plot_interactions(fit).axes[0].images[0].get_array(), matrix)
+    np.testing.assert_allclose(analyses.plot_covariance(fit).axes[0].images[0].get_array(), process)
+    assert ["unregulated" in ax.get_title() for ax in analyses.plot_eigenvectors(fit).axes] == [True, True, False]
+    assert [ax.get_ylabel() for ax in analyses.plot_density(fit, times=[2, 9]).axes[:6:3]] == ["2", "9"]
+    assert {ax.get_title() for ax in analyses.plot_productivity(fit).axes} >= {"sp1", "sp2", "sp3"}
     with pytest.raises(st.InputError, match="from among 1, 2"):
-        analyses.density_maps(fit, times=[99])
+        analyses.plot_density(fit, times=[99])

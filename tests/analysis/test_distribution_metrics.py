@@ -89,7 +89,9 @@ def test_splitting_cells_shuffling_them_and_streaming_change_nothing(fit, metric
     split = GRID.assign(area=GRID["area"] / pieces).loc[GRID.index.repeat(pieces)]
     split = pd.concat([split, GRID.assign(area=0, x=GRID["x"] + 0.1)]).sample(frac=1, random_state=0)
     expected = metric(fit, GRID, area="area", by="side")
-    pd.testing.assert_frame_equal(metric(fit, split, area="area", by="side", memory_mb=1e-3), expected, rtol=1e-6)
+    with pytest.warns(st.SpatiotorchWarning, match="more than once"):
+        found = metric(fit, split, area="area", by="side", memory_mb=1e-3)
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("metric", METRICS)

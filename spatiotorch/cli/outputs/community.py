@@ -16,7 +16,7 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     )
     yield Output("interactions", title, caption, partial(community.interactions, fit))
     caption = "The interaction matrix B, with standard errors in brackets. A star marks p < 0.05."
-    yield Output("interaction_matrix", title, caption, partial(community.interaction_figure, fit))
+    yield Output("interaction_matrix", title, caption, partial(community.plot_interactions, fit))
 
     title = "Regulated and unregulated axes"
     caption = "The eigenvalues of B. `modulus` is the share of a disturbance along the axis that is left after a step."
@@ -24,14 +24,14 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     caption = "The eigenvectors of B."
     yield Output("eigenvectors", title, caption, lambda: community.eigenanalysis(fit).vectors, in_report=False)
     caption = "How the species move together along each axis. One with an eigenvalue of 1 follows a random walk."
-    yield Output("axes", title, caption, partial(community.eigenvector_figure, fit))
+    yield Output("axes", title, caption, partial(community.plot_eigenvectors, fit))
 
     stability = community.stability(fit)
     yield Output("stability", "Stability", stability.statement, lambda: stability.table)
 
     caption = "The change that the interactions do not explain, and how it is shared among the species."
-    yield Output("process_covariance", "Process errors", caption, partial(community.covariance_figure, fit))
+    yield Output("process_covariance", "Process errors", caption, partial(community.plot_covariance, fit))
     caption = "Each species' log density at evenly spaced times, without covariates, on a colour scale of its own."
-    yield Output("log_density", "Density by species", caption, partial(community.density_maps, fit))
+    yield Output("log_density", "Density by species", caption, partial(community.plot_density, fit))
     caption = "Where each species grows faster or slower than on average, at the same densities."
-    yield Output("productivity", "Productivity", caption, partial(community.productivity_maps, fit))
+    yield Output("productivity", "Productivity", caption, partial(community.plot_productivity, fit))
