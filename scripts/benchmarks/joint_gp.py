@@ -10,6 +10,7 @@ import time
 
 import numpy as np
 import torch
+from lightning.pytorch import Callback
 
 import spatiotorch as st
 from spatiotorch.errors import TooLargeError
@@ -32,6 +33,36 @@ def recipe(scalable):
             "space": space | ({"mesh": {"cutoff": 2.5}} if scalable else {}),
         },
     )
+
+
+class Trace(Callback):
+    """Prints each step, with the CPU seconds so far in evaluations and in the information matrix."""
+
+    def on_train_start(self, trainer, _module):
+        self.optimizer, self.began = trainer.optimizers[0], time.process_time()
+        self.seconds = {"visit": 0.0, "information": 0.0}
+        for name in self.seconds:
+            setattr(self.optimizer.surface, name, self._timed(name, getattr(self.optimizer.surface, name)))
+        print("step     objective  decrement  evaluations  in them  in information  in all", flush=True)
+
+    def on_train_batch_end(self, *_):
+        optimizer, (evaluating, informing) = self.optimizer, self.seconds.values()
+        print(
+            f"{optimizer.steps:4} {optimizer.at.value:13.4f} {optimizer.decrement:10.2e} "
+            f"{optimizer.surface.evaluations:12} {evaluating:8.1f} {informing:15.1f} "
+            f"{time.process_time() - self.began:7.1f}",
+            flush=True,
+        )
+
+    def _timed(self, name, function):
+        def timed(*arguments):
+            began = time.process_time()
+            try:
+                return function(*arguments)
+            finally:
+                self.seconds[name] += time.process_time() - began
+
+        return timed
 
 
 def evaluation_seconds(model, table):
@@ -59,15 +90,17 @@ def main():
     except TooLargeError as error:
         print(f"Refused in {time.process_time() - began:.1f} s: {error}")
 
-    began = time.process_time()
-    fit = st.fit(scalable.build(table), table, standard_errors=arguments.standard_errors, progress=False, device="cpu")
-    seconds = time.process_time() - began
+    options = {"standard_errors": arguments.standard_errors, "progress": False, "device": "cpu"}
+    began, wall = time.process_time(), time.perf_counter()
+    fit = st.fit(scalable.build(table), table, callbacks=[Trace()], **options)
+    seconds, wall = time.process_time() - began, time.perf_counter() - wall
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     latent = sum(len(values) for values in fit.posterior.latent.values())
     truth = np.concatenate([sites[f"link_{name}"] for name in FISH + PLANTS])
     error = np.sqrt(np.mean((fit.predict(offset=False)["link"].to_numpy() - truth) ** 2))
     print(f"{len(table):,} rows, {latent:,} latent values, {fit.n_parameters} parameters, converged: {fit.converged}")
-    print(f"Fit: {seconds:.0f} CPU seconds, {fit.record.evaluations} evaluations, peak memory {peak:.2f} GB")
+    print(f"Fit: {fit.record.steps} steps and {fit.record.evaluations} evaluations")
+    print(f"{seconds:.0f} CPU seconds, {wall:.0f} on the clock, peak memory {peak:.2f} GB")
     print(f"RMSE of the predictor: {error:.3f}, against a standard deviation of {truth.std():.2f}")
     for check in fit.checks:
         if check.status == "failed":

@@ -6,6 +6,10 @@ For the stationary kernels the φ are the sines that vanish at the ends of an in
 
 and var w_lm is the kernel's spectral density at ω_m (Solin and Särkkä 2020). Several inputs take all products of their
 sines. For the linear, quadratic, categorical and constant kernels the sum is exact.
+
+As a length-scale grows past H the sines lose the whole process, which should tend to a straight line. So a single input
+also has the functions 1 and (x - centre) / H, with the variances of level and slope that the sines lose at the centre.
+By the method of images those are -2 Σ (-1)ⁿ k(2nH) and 2H² Σ k''(2nH), over n ≥ 1.
 """
 
 import math
@@ -34,6 +38,10 @@ BLEND = 1e-4
 FLOOR = 1e-12
 # The share of a process's variance that may lie above the highest frequency before the fit is failed.
 MOST_LOST = 0.1
+# The same for the share below the lowest frequency, where there are several inputs and so no line to take it.
+MOST_LOST_BELOW = 0.5
+# From a length-scale of this many half-widths on, the sines keep nothing of an rbf kernel.
+_LONGEST = 8
 
 
 @final
@@ -48,6 +56,7 @@ class BasisComponents(Coregionalised):
             )
         self.inputs, self._size, self._boundary = inputs, size, boundary
         self._is_stationary = inputs.kernel in STATIONARY
+        self._has_line = self._is_stationary and len(inputs.names) == 1
         if self._is_stationary and size ** len(inputs.names) > MAX_FUNCTIONS:
             raise TooLargeError(
                 f"{size} functions for each of {inputs.names} make {size ** len(inputs.names):,} in all; the limit is "
@@ -75,15 +84,23 @@ class BasisComponents(Coregionalised):
     def concerns(self) -> list[str]:
         if not self._is_stationary:
             return []
-        scales = self.length_scale.value.detach().cpu().numpy().reshape(-1, len(self.inputs.names)).min(axis=0)
+        every = self.length_scale.value.detach().cpu().numpy().reshape(-1, len(self.inputs.names))
+        scales, longest = every.min(axis=0), every.max(axis=0)
         reach = scales * math.pi * (self._size + 0.5) / (2 * self._half_width)
         # The spectrum of the rbf kernel is a normal density, and that of the Matérn a Student's t.
         lost = 2 * (special.ndtr(-reach) if self.inputs.kernel == "rbf" else special.stdtr(3, -reach))
-        return [
+        concerns = [
             f"The length-scale {scale:.3g} of '{name}' is too short for {self._size} basis functions, which miss "
             f"{share:.0%} of its variance. Use more functions."
             for name, scale, share in zip(self.inputs.names, scales, lost, strict=True)
             if share > MOST_LOST
+        ]
+        below = _lost_line(str(self.inputs.kernel), torch.as_tensor(longest / self._half_width))[:, 0].tolist()
+        return concerns + [
+            f"The length-scale {scale:.3g} of '{name}' is too long for its basis functions, which miss {share:.0%} of "
+            "its variance. Use a larger `boundary`, or a term for each input."
+            for name, scale, share in zip(self.inputs.names, longest, below, strict=True)
+            if share > MOST_LOST_BELOW and not self._has_line
         ]
 
     def _learn(self, table: pd.DataFrame, own: np.ndarray) -> None:
@@ -113,6 +130,8 @@ class BasisComponents(Coregionalised):
         for shifted, half in zip((values - self._centre + self._half_width).T, self._half_width, strict=True):
             sines = np.sin(np.outer(shifted, np.arange(1, self._size + 1)) * (math.pi / (2 * half))) / math.sqrt(half)
             functions = (functions[:, :, None] * sines[:, None]).reshape(len(table), -1)
+        if self._has_line:
+            functions = np.column_stack([functions, np.ones(len(table)), (values - self._centre) / self._half_width])
         return sp.csr_matrix(functions)
 
     def _refuse_far_rows(self, table: pd.DataFrame, values: np.ndarray) -> None:
@@ -143,6 +162,9 @@ class BasisComponents(Coregionalised):
             constant = (4 * math.pi) ** (d / 2) * math.gamma(1.5 + d / 2) / math.gamma(1.5) * 3**1.5
             density = constant * (3 + squared) ** -(1.5 + d / 2)
         density = density * scales.log().sum(1, keepdim=True).exp() + FLOOR * float(self._half_width.prod())
+        if self._has_line:
+            line = _lost_line(str(self.inputs.kernel), scales[:, 0] / float(self._half_width[0]))
+            density = torch.cat([density, line + FLOOR], dim=1)
         return density + BLEND * (density.mean(0) - density) if self.species.correlated else density
 
     def _values(self) -> Tensor:
@@ -153,3 +175,18 @@ class BasisComponents(Coregionalised):
 
     def _solve(self, b: Tensor, root: bool) -> Tensor:
         return b * self._variances()[:, :, None] ** (0.5 if root else 1)
+
+
+def _lost_line(kernel: str, scales: Tensor) -> Tensor:
+    """The variances of level and slope that the sines lose, shape (scales, 2), for length-scales in half-widths."""
+    if kernel == "rbf":
+        images = torch.arange(1, 4 * _LONGEST + 1, dtype=scales.dtype, device=scales.device)
+        squared = (2 * images / scales.clamp_max(_LONGEST)[:, None]).square()
+        k = torch.exp(-squared / 2)
+        level, slope = 2 * (k[:, ::2] - k[:, 1::2]).sum(1), 2 * ((squared - 1) * k).sum(1)
+    else:
+        # The sums are geometric.
+        t = 2 * math.sqrt(3) / scales
+        q, rest = torch.exp(-t), -torch.expm1(-t)
+        level, slope = 2 * q / (1 + q) * (1 + t / (1 + q)), 6 * q / rest * (t / rest - 1)
+    return torch.stack([level, slope / scales.square()], dim=1)

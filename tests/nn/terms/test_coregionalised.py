@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import spatiotorch as st
 from spatiotorch import nn
 from spatiotorch.errors import InputError
+from spatiotorch.nn.precisions.basis import FLOOR
 from tests.joint_gp_cases import joint_model, small_counts, stirred, written_out
 from tests.surveys import small_mesh
 
@@ -31,6 +33,22 @@ def test_a_basis_has_the_covariance_of_its_kernel(inputs, kernel, size, error):
     matrix = torch.tensor(term.design(table).matrix.toarray())
     covariance = matrix @ torch.linalg.solve(precision_of(term), matrix.T)
     np.testing.assert_allclose(covariance, written_out(term, table, table), atol=error)
+
+
+@pytest.mark.parametrize(("kernel", "size", "error"), [("rbf", 20, 1e-6), ("matern32", 1500, 1e-2)])
+@pytest.mark.parametrize("scale", [1.0, 3.0, 8.0, 30.0, 300.0])
+def test_level_and_slope_have_the_kernels_variances_at_any_length_scale(kernel, size, error, scale):
+    term = nn.BasisProcess("depth", kernel, size=size, variance=1)
+    joint_model({"depth": term}).setup(small_counts())
+    term.precision.length_scale.start(scale)
+    depths = (term.inputs.lower + term.inputs.upper) / 2 + np.array([0, -1e-5, 1e-5])
+    middle, left, right = term.design(pd.DataFrame({"depth": depths})).matrix.toarray()
+    variances = 1 / term.precision.values().detach().numpy()
+    variances[:size] -= FLOOR * np.ptp([term.inputs.lower, term.inputs.upper])
+    assert middle**2 @ variances == pytest.approx(1, rel=error)
+    assert ((right - left) / 2e-5) ** 2 @ variances == pytest.approx(
+        (1 if kernel == "rbf" else 3) / scale**2, rel=error
+    )
 
 
 def test_a_field_mixes_materns_of_their_own_ranges():
@@ -70,3 +88,8 @@ def test_a_basis_says_where_it_does_not_hold():
     assert "too short for 6 basis functions" in term.precision.concerns()[0]
     with pytest.raises(InputError, match="larger `boundary`"):
         term.design(table.assign(depth=9.0))
+    plane = nn.BasisProcess(["x", "y"], size=10)
+    joint_model({"plane": plane}).setup(table)
+    assert not plane.precision.concerns()
+    plane.precision.length_scale.start([1.0, 9.0])
+    assert "of 'y' is too long" in plane.precision.concerns()[0]
