@@ -24,6 +24,7 @@ from spatiotorch.training import checks
 from spatiotorch.training.degenerate import Degenerate, announce, find_degenerate
 from spatiotorch.training.infinite import coefficient_check, require_informed_coefficients
 from spatiotorch.training.optimizer import InformationNewton
+from spatiotorch.training.overdispersion import overdispersion_checks
 from spatiotorch.training.result import Fit, Record
 from spatiotorch.training.starts import choose_starts
 
@@ -145,6 +146,7 @@ def _concluded(laplace: Laplace, optimizer: InformationNewton, groups: list[Dege
             checks.boundary_check(optimizer),
             checks.plausibility_check(optimizer),
             coefficients,
+            *overdispersion_checks(posterior, laplace.table),
         ],
         no_se={vector.names[i]: reason for reason, chosen in reasons.items() for i in np.flatnonzero(chosen)},
         degenerate=[{"levels": group.levels, "reason": group.reason} for group in groups],

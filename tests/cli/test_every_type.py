@@ -54,6 +54,8 @@ MODELS = {
     "joint_gp": GP | {"terms": {"space": SPACE} | VESSELS},
     "joint_gp on a mesh": GP | {"scalable": True, "terms": {"space": SPACE | {"mesh": MESH}} | VESSELS},
 }
+# The joint model's field is the same in every year and the samples' is not, so on a mesh this warning is due.
+pytestmark = pytest.mark.filterwarnings("ignore:The counts of .* vary more than their Poisson")
 every_type = pytest.mark.parametrize("kind", MODELS)
 with_a_mesh = pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "joint_gp"])
 
