@@ -75,6 +75,7 @@ def _search(model: LatentModel, table: pd.DataFrame, starts: int | None, context
             parameter.suggest(torch.where(torch.as_tensor(anew), drawn, parameter.value.detach().cpu()))
         if (value := _climb(laplace)) < lowest - ROUGH:
             lowest, best = value, copy.deepcopy(model.state_dict())
+    context.factorizations += laplace.engine.factorizations
     model.load_state_dict(best)
     return {path: p.value.detach().cpu().numpy().reshape(-1) for path, p in _parameters(model) if p.free.any()}
 

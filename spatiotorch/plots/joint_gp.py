@@ -165,7 +165,9 @@ def _legend(figure: Figure, handles: list[Line2D]) -> None:
 
 def _named(fits: Fit | Mapping[str, Fit]) -> dict[str, Fit]:
     named = dict(fits) if isinstance(fits, Mapping) else {"": fits}
-    for fit in list(named.values()) or [None]:
+    if not named:
+        raise InputError("Give a fit, or at least one fit by name.")
+    for fit in named.values():
         require_fit(fit)
     return named
 

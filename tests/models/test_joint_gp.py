@@ -8,17 +8,19 @@ from pydantic import ValidationError
 import spatiotorch as st
 from spatiotorch.analysis.conditioning import condition
 from spatiotorch.analysis.predictive import log_predictive_density
-from spatiotorch.errors import InputError
+from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.models import joint_gp_starts
 from spatiotorch.models.joint_gp import JointGP
+from spatiotorch.models.recipe import Context
 from spatiotorch.nn.naming import set_parameters
-from tests.joint_gp_cases import small_counts
+from tests.joint_gp_cases import joint_model, small_counts
 from tests.shared import DATA, REFERENCE, needs_shared, reference
 from tests.surveys import quiet_fit
 
 HARES = ["independent", "independent_intercept", "independent_negbin"]
 HARES += ["lmc", "lmc_intercept", "lmc_lynx_first", "lmc_negbin"]
 CASES = [*(f"hare_lynx_{name}" for name in HARES), "two_species_lmc", "bothnia_independent", "bothnia_lmc"]
+POISSON = {"response": "count", "species": "species", "family": "poisson"}
 DEPTH = {"depth": {"inputs": ["depth"], "correlated": True}}
 
 
@@ -110,13 +112,32 @@ def test_a_run_loads_again_without_searching(scalable, tmp_path, monkeypatch):
             "mesh": {"cutoff": 1.2},
             "only": ["ling"],
         }
-    model = {"type": "joint_gp", "response": "count", "species": "species", "family": "poisson", "effort": "effort"}
+    family = {"cod": "poisson", "hake": "nbinom2", "ling": "nbinom2"}
+    model = {"type": "joint_gp", "response": "count", "species": "species", "family": family, "effort": "effort"}
     content = {"data": {"path": "counts.csv"}, "model": model | {"terms": terms, "scalable": scalable, "starts": 2}}
     (tmp_path / "model.yaml").write_text(yaml.safe_dump(content))
     fit = st.read_config(tmp_path / "model.yaml").fit(progress=False)
     fit.save(tmp_path / "run")
     monkeypatch.delattr(joint_gp_starts, "_search")
     pd.testing.assert_frame_equal(st.load(tmp_path / "run").predict(se=True), fit.predict(se=True), rtol=1e-5)
+
+
+def test_the_search_counts_its_factorizations():
+    counts = []
+    for starts in (1, 2, 3):
+        recipe, context = JointGP(**POISSON, terms={"depth": {"inputs": ["depth"]}}, starts=starts), Context()
+        recipe.build(small_counts(8), context)
+        counts.append(context.factorizations)
+    assert 0 == counts[0] < counts[1] < counts[2]
+
+
+@pytest.mark.parametrize("term", [st.nn.GaussianProcess, st.nn.BasisProcess])
+def test_degrees_used_as_planar_inputs_draw_a_warning(term):
+    table = small_counts().eval("Lon = 20 + x\nlat = 60 + y\nlon_km = x\nlat_km = y\nheat = Lon\nsalt = lat")
+    with pytest.warns(SpatiotorchWarning, match="'Lon' and 'lat' look like longitude and latitude"):
+        joint_model({"space": term(["Lon", "lat"], "matern32")}).setup(table)
+    for inputs in (["lat"], ["lat", "depth"], ["lon_km", "lat_km"], ["heat", "salt"], ["55 * Lon", "111 * lat"]):
+        joint_model({"space": term(inputs, "matern32")}).setup(table)
 
 
 def test_effort_is_an_offset_or_trials_and_unused_cells_may_be_empty():
@@ -153,6 +174,6 @@ def test_effort_is_an_offset_or_trials_and_unused_cells_may_be_empty():
     ],
 )
 def test_bad_settings_are_refused(settings, message):
-    usual = {"response": "count", "species": "species", "family": "poisson", "terms": DEPTH}
+    usual = POISSON | {"terms": DEPTH}
     with pytest.raises((InputError, ValidationError), match=message):
         JointGP(**usual | settings).build(small_counts())

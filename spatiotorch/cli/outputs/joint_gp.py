@@ -42,7 +42,7 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     caption = "The predictive mean and variance of a new count at each observation's place and effort."
     yield Output("counts", "Predicted counts", caption, partial(predict_counts, fit), in_report=False)
 
-    used = {name for term in model.terms for name in term.columns} - {recipe.species_column}
+    used = {name for slot in model.slots for name in slot.term.columns} - {recipe.species_column}
     along = used - set(_effort_columns(recipe))
     is_series = len(along) == 1 and all(term.kernel != "categorical" for term in recipe.terms.values())
     if is_series and 2 * len(species) <= figures.MOST_PANELS:

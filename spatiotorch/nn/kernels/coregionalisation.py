@@ -8,7 +8,7 @@ where L Lᵀ is the covariance among species and c_l is the base kernel with the
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, final
+from typing import Any, cast, final
 
 import torch
 from torch import Tensor
@@ -42,7 +42,7 @@ class Coregionalisation(Kernel):
             raise InputError(f"The kernel must be a name, or a GPyTorch kernel without a batch shape, not {base!r}.")
         if list(base.named_priors()):
             raise InputError("Priors inside a GPyTorch kernel are not used. Give them by name, in `fit(priors=...)`.")
-        self.shape = torch.nn.ModuleDict()
+        self.shape = cast(dict[str, Parameter], torch.nn.ModuleDict())
         self.species = species if isinstance(species, SpeciesCovariance) else SpeciesCovariance(species, True)
         self.base = copy.deepcopy(base).double()
         self._lent: list[tuple[str, str, str]] = []
@@ -91,7 +91,7 @@ class Coregionalisation(Kernel):
         key = f"{stem}_{repeats + 1}" if repeats else stem
         by_input = inputs is not None and value.dim() == 2 and value.numel() == len(inputs)
         axes = [inputs] if by_input else [[str(i) for i in range(value.numel())]] if value.numel() > 1 else []
-        labels = self.species.for_components(*axes)  # type: ignore[arg-type]
+        labels = self.species.for_components(*axes)
         start = value.reshape(-1 if axes else ())
         if stem == "length_scale" and (lower, upper) == (0, math.inf):
             parameter = length_scales(labels, start)

@@ -1,6 +1,7 @@
 """The inputs of a Gaussian process, as a matrix of rows by inputs, and the length-scales that they can show."""
 
 import hashlib
+import warnings
 from collections.abc import Sequence
 from typing import final
 
@@ -9,7 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatiotorch.errors import InputError
+from spatiotorch.domains.coordinates import DEGREE_NAME, PLANAR_NAME
+from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.nn.constraints import Open
 from spatiotorch.nn.parameter import Labels, Parameter
 from spatiotorch.nn.priors import HalfStudentT, Reciprocal
@@ -65,6 +67,8 @@ class Inputs:
             if low == high:
                 raise InputError(f"The input '{name}' is {low:g} in every row, so it can explain nothing. Remove it.")
         self.shortest, self.longest = length_scale_span(np.unique(values, axis=0))
+        if self.kernel in STATIONARY:
+            self._warn_if_degrees()
         if self.kernel in ("linear", "quadratic"):
             self.magnitude = float(features(self.kernel, torch.as_tensor(values)).square().sum(1).mean().sqrt())
 
@@ -79,6 +83,24 @@ class Inputs:
             digests = [hashlib.sha256(label.encode()).digest()[:6] for label in unseen.labels]
             codes[new] = np.array([-1 - int.from_bytes(digest) for digest in digests])[unseen.codes(table[new])]
         return codes[:, None].astype(float)
+
+    def _warn_if_degrees(self) -> None:
+        """By names alone, as temperature and salinity fill a box of the globe too. An expression may convert units."""
+        degrees = [
+            name
+            for name, expression, low, high in zip(self.names, self._expressions, self.lower, self.upper, strict=True)
+            if list(expression.columns) == [name.strip("`")] and -180 <= low < high <= 360
+            if DEGREE_NAME.search(name.lower()) and not PLANAR_NAME.search(name.lower())
+        ]
+        if len(degrees) > 1:
+            warnings.warn(
+                f"'{degrees[0]}' and '{degrees[1]}' look like longitude and latitude but are used as planar inputs. "
+                "That distorts distances, and the default prior all but rules out length-scales under half a degree. "
+                "Project them to kilometres in the table, or use `scalable: true` with a `mesh` and `crs: auto`. If "
+                "they are planar already, names that end in _km or _m say so.",
+                SpatiotorchWarning,
+                stacklevel=2,
+            )
 
 
 def length_scale_span(sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ categorical: 1 for equal levels and 0 otherwise. constant: 1.
 """
 
 import warnings
-from typing import Any, final
+from typing import Any, TypeAlias, final
 
 from torch import Tensor
 
@@ -16,7 +16,7 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")
     import gpytorch
 
-Kernel = gpytorch.kernels.Kernel
+Kernel: TypeAlias = gpytorch.kernels.Kernel
 
 
 @final
