@@ -2,6 +2,7 @@
 
 Each model is fitted to the same counts and predicts 200 other sites. The first group has responses alone, and so shows
 the error of the basis. The second adds space, where the mesh's field is also of another smoothness, and isotropic.
+The third adds an effect of each site, which takes up what the covariates that are left out would explain.
 """
 
 import argparse
@@ -16,6 +17,7 @@ from spatiotorch.simulate.joint_gp import simulate_coast
 SETTINGS = {
     "responses": [None, {"size": 10}, {"size": 20}, {"size": 30, "boundary": 4}],
     "with space": [None, {"cutoff": 4}, {"cutoff": 2}],
+    "with space and sites": [None, {"cutoff": 4}, {"cutoff": 2}],
 }
 
 
@@ -26,8 +28,10 @@ def fitted(sites, group, setting, plant):
     responses = {"inputs": ["scale(openness)", "scale(sand)"], "additive": True, "correlated": True}
     space = {"inputs": ["x", "y"], "kernel": "matern32", "correlated": True}
     terms = {"response": responses | (setting or {})}
-    if group == "with space":
+    if group != "responses":
         terms = {"response": responses, "space": space | {"mesh": setting}}
+    if group == "with space and sites":
+        terms["site"] = {"inputs": ["site"], "kernel": "categorical", "correlated": True}
     scalable = setting is not None
     recipe = JointGP(responses=[*species], family=species, effort=efforts, terms=terms, scalable=scalable, starts=1)
     table = recipe.prepare(sites)
@@ -38,7 +42,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plant", action="store_true", help="make one species binomial, which has no dispersion")
     plant = parser.parse_args().plant
-    sites = simulate_coast(500, plant_share=0.5)
+    sites = simulate_coast(500, plant_share=0.5).assign(site=range(500))
     rows = []
     for group, settings in SETTINGS.items():
         for setting in settings:

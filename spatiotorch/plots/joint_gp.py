@@ -19,6 +19,8 @@ from spatiotorch.training.result import Fit
 MOST_PANELS = 120
 # Correlations are written in their cells for up to this many species, and their intervals for half as many.
 _MOST_WRITTEN = 10
+# A term with an effect of each site has too many levels to name.
+_MOST_NAMED = 20
 
 
 def plot_responses(curves: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Figure:
@@ -53,7 +55,9 @@ def plot_responses(curves: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Figure:
         if is_last:
             ax.set_xlabel(plain(of_term["covariate"].iloc[0]), fontsize=10)
             ax.locator_params(axis="x", nbins=4)
-            if categories:
+            if len(categories) > _MOST_NAMED:
+                ax.set_xticks([])
+            elif categories:
                 ax.set_xticks(range(len(categories)), [plain(name) for name in categories], rotation=90)
     figure.supylabel("Response, on the scale of the link", fontsize=10)
     _legend(figure, [Line2D([], [], color=colour(i), label=plain(name)) for i, name in enumerate(tables) if name])
@@ -153,7 +157,7 @@ def _draw_response(ax: Axes, rows: pd.DataFrame, categories: list[str], shade: s
     if not categories:
         band(ax, rows["value"], rows["estimate"], rows["lower"], rows["upper"], colour=shade)
         return
-    x = np.array([categories.index(name) for name in rows["category"]]) + shift
+    x = pd.Index(categories).get_indexer(rows["category"]) + shift
     ax.vlines(x, rows["lower"], rows["upper"], color=shade, linewidth=1.2)
     ax.plot(x, rows["estimate"], "o", color=shade, markersize=3)
 

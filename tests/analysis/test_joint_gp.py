@@ -62,6 +62,9 @@ def test_figures_show_the_tables(fit):
     assert len(series.axes[1].lines[-1].get_xdata()) == 6
     grid = pd.DataFrame({"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "depth": [0, 0.3, 0.6, 1], "effort": 1, "bottom": "mud"})
     assert joint_gp.plot_counts({"joint": fit}, grid, "hake").axes[1].get_title() == "joint: expected"
+    sites = curves.iloc[[-1] * 50].assign(category=[f"site {i}" for i in range(50)])
+    (crowded,) = joint_gp.plot_responses(sites).axes
+    assert (len(crowded.get_xticks()), list(crowded.lines[-1].get_xdata())) == (0, list(range(50)))
     responses.savefig(io.BytesIO(), format="svg")
 
 

@@ -80,6 +80,19 @@ def test_a_fine_basis_has_the_likelihood_and_gradient_of_the_exact_process(optio
     np.testing.assert_allclose(*results, atol=1e-5)
 
 
+@pytest.mark.parametrize("kernel", ["rbf", "matern32"])
+def test_a_length_scale_beyond_the_interval_has_nearly_the_likelihood_of_the_exact_process(kernel):
+    table, values = small_counts(40), []
+    for kind in (nn.GaussianProcess, nn.BasisProcess):
+        term = kind("scale(depth)", kernel, species="species", variance=1)
+        intercept = kind([], "constant", species="species", variance=10)
+        model = joint_model({"depth": term, "intercept": intercept, "effort": nn.Offset("log(effort)")}).setup(table)
+        (term.kernel.shape if kind is nn.GaussianProcess else term.precision).length_scale.start(12.0)
+        values.append(st.Laplace(model, table)().item())
+    # The sines alone are off by 88 for rbf and by 27 for matern32.
+    assert values[1] == pytest.approx(values[0], abs=1)
+
+
 def test_a_basis_says_where_it_does_not_hold():
     table, term = small_counts(), nn.BasisProcess("depth", size=6)
     joint_model({"depth": term}).setup(table)
