@@ -38,7 +38,7 @@ class Coregionalisation(Kernel):
         self, base: Kernel, species: Sequence[str] | SpeciesCovariance, inputs: Sequence[str] | None = None
     ) -> None:
         super().__init__()
-        if not isinstance(base, Kernel) or len(base.batch_shape):
+        if not isinstance(base, gpytorch.kernels.Kernel) or len(base.batch_shape):
             raise InputError(f"The kernel must be a name, or a GPyTorch kernel without a batch shape, not {base!r}.")
         if list(base.named_priors()):
             raise InputError("Priors inside a GPyTorch kernel are not used. Give them by name, in `fit(priors=...)`.")
@@ -49,7 +49,7 @@ class Coregionalisation(Kernel):
         for path, module in list(self.base.named_modules()):
             for name, raw in list(module.named_parameters(recurse=False)):
                 self._adopt(path, module, name, raw, inputs)
-            if isinstance(module, Kernel):
+            if isinstance(module, gpytorch.kernels.Kernel):
                 module.batch_shape = torch.Size([self.species.rank])
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
