@@ -20,6 +20,7 @@ from spatiotorch.training.intervals import normal_quantile
 from spatiotorch.training.result import Fit
 
 MOST_EXTRAPOLATED = 0.2  # the share of a total, from cells unlike any sample, above which its note says so
+MOST_CORRECTION = 1.6  # a first-order correction by this factor falls 12% short of the mean
 
 
 def abundance_index(
@@ -58,6 +59,9 @@ def abundance_index(
     for row in np.flatnonzero((estimate > 0) & (extrapolated > MOST_EXTRAPOLATED * estimate)):
         share = f"{extrapolated[row] / estimate[row]:.0%} lies beyond the sampled range of {' or '.join(covariates)}"
         notes[row] = "; ".join(filter(None, [notes[row], share]))
+    for row in np.flatnonzero((estimate > 0) & (centre > MOST_CORRECTION * estimate)):
+        doubt = "too uncertain for the bias correction: the mean is too low and the interval unreliable"
+        notes[row] = "; ".join(filter(None, [notes[row], doubt]))
     se = totals.covariance.diagonal()[: len(index)].clamp_min(0).sqrt().cpu().numpy()
     positive = (estimate > 0) & (centre > 0)
     log_se = np.divide(se, estimate, out=np.full_like(se, np.nan), where=positive)

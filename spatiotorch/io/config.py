@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, final
 
-import numpy as np
 import pandas as pd
 
 from spatiotorch.analysis.index import abundance_index
@@ -98,12 +97,13 @@ class Config:
         self.area, self.region = ("1", None) if grid is None else (grid.area, grid.region)
         self._checksums = {} if saved is None else dict(saved.checksums)
         self._indices: dict[bool, tuple[Fit, pd.DataFrame]] = {}
-        self._arrays: dict[str, dict[str, np.ndarray]] | None = None
+        self._arrays = dict(files.arrays)
         if saved is not None:
             self.table, self.grid, self.rows = saved.table, saved.grid, saved.rows
             return
         table, rows = self.settings.data.read(files)
         self.table, self.grid = self.recipe.select(table, files), None
+        self._arrays = dict(files.arrays)
         self.rows = {"data": rows | {"dropped_by_model": len(table) - len(self.table), "used": len(self.table)}}
         if grid is not None:
             self.grid, self.rows["grid"] = grid.read(files)
@@ -114,6 +114,8 @@ class Config:
         return self.recipe.build(table, self._context(fit_options))
 
     def _context(self, fit_options: dict[str, Any]) -> Context:
+        # What an earlier model remembered, such as a first stage, may be that of other rows or options.
+        self.files.arrays = dict(self._arrays)
         return Context(self.files, self.grid, self.area, fit_options)
 
     def fit(self, *, check_grid_first: bool = False, **options: Any) -> Fit:
@@ -124,9 +126,6 @@ class Config:
         """
         load_trainer()
         options = self.settings.fit.options() | options
-        # What an earlier fit remembered, such as a first stage, may have been made under other options.
-        self._arrays = dict(self.files.arrays) if self._arrays is None else self._arrays
-        self.files.arrays = dict(self._arrays)
         began = time.perf_counter()
         table = self.recipe.prepare(self.table)
         context = self._context({key: options[key] for key in _FOR_BUILDING if key in options})

@@ -56,7 +56,8 @@ class Analysis:
         border = np.flatnonzero(pattern.rows >= layout.size)
         n_summaries = layout.full_size - layout.size
         self.border = torch.as_tensor(border, device=device)
-        cells = pattern.cols[border] * n_summaries + pattern.rows[border] - layout.size
+        # Each entry of the summaries' rows, as a place in the left half of the basis [E, C].
+        cells = pattern.cols[border] * 2 * n_summaries + pattern.rows[border] - layout.size
         self.border_cells = torch.as_tensor(cells, device=device)
 
     @cached_property
@@ -76,23 +77,27 @@ class Analysis:
         if self.is_plain:
             return full
         size = self.layout.size
-        return (full[:size] + self.layout.summaries.T @ full[size:]).index_select(0, self.free)
+        multiply_add = torch.addmv if full.ndim == 1 else torch.addmm
+        proper = multiply_add(full[:size], self.layout.summaries.T, full[size:])
+        return proper if self.n_free == size else proper.index_select(0, self.free)
 
     def expand(self, free: Tensor) -> Tensor:
         """T x."""
         if self.is_plain:
             return free
-        proper = free.new_zeros(self.layout.size, *free.shape[1:]).index_copy(0, self.free, free)
-        return self.layout.with_summaries(proper)
+        if self.n_free < self.layout.size:
+            free = free.new_zeros(self.layout.size, *free.shape[1:]).index_copy_(0, self.free, free)
+        return self.layout.with_summaries(free)
 
     def summaries_part(self, values: Tensor) -> LowRank:
         """The summaries' rows and columns of G as E Cᵀ + C Eᵀ, with E their unit vectors: the basis is [E, C]."""
         size, r = self.layout.size, self.layout.full_size - self.layout.size
         halved = (values * self.pattern.multiplicity(values.device) / 2).index_select(0, self.border)
-        columns = values.new_zeros((size + r) * r).index_copy(0, self.border_cells, halved).reshape(-1, r)
+        basis = values.new_zeros(size + r, 2 * r)
+        basis.view(-1).index_copy_(0, self.border_cells + r, halved)
         identity = torch.eye(r, dtype=values.dtype, device=values.device)
-        units = torch.cat([values.new_zeros(size, r), identity])
-        return LowRank(torch.cat([units, columns], dim=1), torch.block_diag(identity, identity).roll(r, 0))
+        basis[size:, :r] = identity
+        return LowRank(basis, torch.block_diag(identity, identity).roll(r, 0))
 
 
 class Covariance:
@@ -108,7 +113,8 @@ class Covariance:
         parts = [analysis.summaries_part(values), *low_rank] if has_summaries else low_rank
         self._update = bool(parts)
         if parts:
-            self._take_in(torch.cat([p.basis for p in parts], dim=1), torch.block_diag(*(p.core for p in parts)))
+            basis = parts[0].basis if len(parts) == 1 else torch.cat([p.basis for p in parts], dim=1)
+            self._take_in(basis, torch.block_diag(*(p.core for p in parts)))
 
     def solve(self, b: Tensor) -> Tensor:
         """Σ b, for b of shape (full size,) or (full size, m)."""
@@ -131,12 +137,14 @@ class Covariance:
 
     def _take_in(self, basis: Tensor, core: Tensor) -> None:
         self._basis, self._solved = basis, self._sparse_solve(basis)
-        gram = basis.T @ self._solved
+        # The first columns are the summaries' unit vectors, whose products can be read off.
+        size = self.analysis.layout.size
+        gram = torch.cat([self._solved[size:], basis[:, len(basis) - size :].T @ self._solved])
         if not (gram.isfinite().all() and core.isfinite().all()):
             raise NotPositiveDefiniteError("The low-rank part of the Hessian is not finite.")
-        size = gram.diagonal().clamp_min(torch.finfo(gram.dtype).tiny ** 0.5).sqrt()
-        variances, axes = torch.linalg.eigh(gram / size / size[:, None])
-        root = size[:, None] * axes * variances.clamp_min(0).sqrt()
+        scale = gram.diagonal().clamp_min(torch.finfo(gram.dtype).tiny ** 0.5).sqrt()
+        variances, axes = torch.linalg.eigh(gram / scale / scale[:, None])
+        root = scale[:, None] * axes * variances.clamp_min(0).sqrt()
         changes, axes = torch.linalg.eigh(root.T @ core @ root)
         if not changes[0] > -1:
             raise NotPositiveDefiniteError("The Hessian of the latent values is not positive definite.")
@@ -153,7 +161,7 @@ class Covariance:
         if not self._update:
             return selected
         if n_summaries := analysis.layout.full_size - analysis.layout.size:
-            border = self._solved[:, :n_summaries].reshape(-1).index_select(0, analysis.border_cells)
+            border = self._solved[:, : 2 * n_summaries].reshape(-1).index_select(0, analysis.border_cells)
             selected = selected.index_copy(0, analysis.border, border)
         left, right = self._solved @ self._shrink, self._solved.contiguous()
         products = ((left[rows] @ right.index_select(0, cols).T, at) for rows, cols, at in analysis.strips)

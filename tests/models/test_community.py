@@ -224,3 +224,11 @@ def test_bad_settings_are_explained(settings, years, words):
     table = community(years=years).counts
     with pytest.raises(st.InputError, match=words):
         recipe(**settings).build(table).setup(table)
+
+
+@needs_shared
+def test_rank_two_reaches_the_peers_optimum_within_200_factorizations():
+    fit = st.read_config(REFERENCE / "community_rank2.yaml").fit(progress=False, device="cpu")
+    assert fit.converged
+    assert fit.objective == pytest.approx(reference("community_rank2")["expect"]["objective"], abs=1e-4)
+    assert fit.record.factorizations <= 200

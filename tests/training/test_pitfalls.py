@@ -116,3 +116,9 @@ def test_monthly_times_come_once_each():
     table = small_survey(years=[2001 + month / 12 for month in (0, 1, 2, 4)])
     fit = plain("count ~ 1", table, time_varying=["1"], time_step=1 / 12)
     assert list(st.abundance_index(fit, small_grid())["note"]) == ["", "", "", "not sampled", ""]
+
+
+def test_a_far_forecast_says_that_its_bias_correction_fails():
+    fit = plain("count ~ 1", small_survey(), {"fixed": {"sd": 0.7}}, time_varying=["1"])
+    grid = pd.concat([small_grid().assign(year=year) for year in (2004, 2010)])
+    assert list(st.abundance_index(fit, grid)["note"].str.contains("too uncertain")) == [False, True]

@@ -36,8 +36,10 @@ def estimated(fit: Fit, function: Callable[[], Tensor], level: float, *, log: bo
     """A row for each entry of a function of the parameters. With `log`, the interval keeps the estimate's sign."""
     result = fit.posterior.delta(lambda _: function())
     value, se = host(result.value).ravel(), host(result.se).ravel()
-    notes = np.where(se > 0, "", "not estimated" if fit.record.standard_errors else "")
-    se = np.where(se > 0, se, np.nan)
+    # What only an estimate on a bound moves is left with rounding for a standard error.
+    varies = se > 1e-7 * np.abs(value)
+    notes = np.where(varies, "", "not estimated" if fit.record.standard_errors else "")
+    se = np.where(varies, se, np.nan)
     reach = np.outer(normal_quantile(level) * se, [-1, 1])
     with np.errstate(over="ignore"):
         lower, upper = (value[:, None] * np.exp(reach / value[:, None]) if log else value[:, None] + reach).T

@@ -54,7 +54,7 @@ def area_abundance(
     """How widely the population is spread at `points` abundances from the lowest to the highest that was seen.
 
     The columns are `log_abundance` x, the projected `total`, the `effective_area` (Σ a d)² / Σ a d², and the
-    `range_area` of the cells that `project` has `in_range`. Without density dependence both areas are constant.
+    `range_area` of the cells that `project` has `in_range`. Under a log link, only density dependence moves them.
     """
     points = whole_number(points, "points", 2)
     scene, rows = _Scene.of(fit, grid, area, edge), []

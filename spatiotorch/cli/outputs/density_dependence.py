@@ -34,7 +34,7 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     if config.grid is None or isinstance(fit.model.likelihood, Gaussian | StudentT):
         return
     projected = "Density at the lowest, middle and highest abundance, with other yearly changes averaged out."
-    curve = "The area occupied from the lowest abundance to the highest. Without density dependence it is constant."
+    curve = "The area occupied from the lowest abundance to the highest. Under a log link, only the response moves it."
     for name, caption, table, figure in (
         ("projection", projected, density_dependence.project, density_dependence.plot_projection),
         ("area_abundance", curve, density_dependence.area_abundance, density_dependence.plot_area_abundance),

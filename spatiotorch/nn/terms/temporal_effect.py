@@ -7,6 +7,7 @@ year's coefficient in the usual formula, however it is coded, and likewise a tre
 bilinear in the latent values. The means of epsilon are `Summaries`, so the Hessian is sparse plus low rank.
 """
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, final
 
@@ -16,7 +17,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from spatiotorch.errors import InputError
+from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.indicators import indicator
 from spatiotorch.nn.terms.base import Design, Read, Summaries, Term
@@ -83,6 +84,15 @@ class TemporalEffect(DensityResponse):
         # A column such as `year_factor` changes with time and only with it, so it cannot be held while time moves.
         candidates = dict.fromkeys(c for name in plain for c in read[name] if c != time)
         self._clocks = [str(time), *(c for c in candidates if _is_one_to_one(column(table, c), codes))]
+        for name in (c for c in candidates if c not in self._clocks):
+            values = pd.Series(pd.factorize(column(table, name))[0])
+            if values.nunique() > 1 and values.groupby(codes).nunique().max() == 1:
+                warnings.warn(
+                    f"'{name}' changes only with '{self.time}', but repeats a value, so `temporal_effect` leaves it "
+                    "out of the abundance. If it does stand for abundance, use `two_stage`.",
+                    SpatiotorchWarning,
+                    stacklevel=2,
+                )
         first = np.unique(codes, return_index=True)[1]
         self._calendar = pd.DataFrame({c: column(table, c).array[first] for c in self._clocks})
         self._year_effects = [
@@ -90,6 +100,10 @@ class TemporalEffect(DensityResponse):
             for name in plain
             if set(read[name]) & set(self._clocks)
         ]
+        for name in (name for name in terms if name not in plain and self.time not in terms[name].columns):
+            axes = terms[name].precision.columns  # type: ignore[union-attr]
+            if aliases := [c for c in axes if c != time and _is_one_to_one(column(table, c), codes)]:
+                raise InputError(f"The term '{name}' follows '{aliases[0]}'. Index it by '{self.time}' instead.")
         self._fields = [
             term for name, term in terms.items() if name not in plain and _is_spatiotemporal(name, term, self.time)
         ]

@@ -205,3 +205,17 @@ def test_a_year_effect_that_cannot_be_defined_is_refused():
     static = nn.LatentModel("count", nn.Poisson(), {"spatial": plain_terms()["spatial"]}, time="year")
     with pytest.raises(st.InputError, match="no term changes with 'year'"):
         with_response(static, TABLE).setup(TABLE)
+
+
+def test_a_field_under_another_name_for_time_is_refused():
+    table = TABLE.assign(season=TABLE["year"].astype(str))
+    terms = {"fixed": nn.Fixed("0 + C(year)"), "field": nn.Field(nn.Kronecker(nn.IID("season"), nn.Matern(_mesh())))}
+    model = nn.LatentModel(plain_model().response.text, nn.Tweedie(), terms, time="year")
+    with pytest.raises(st.InputError, match="follows 'season'"):
+        with_response(model, table).setup(table)
+
+
+def test_a_yearly_covariate_with_ties_is_left_out_with_a_warning():
+    table = TABLE.assign(gear=1.0 * (TABLE["year"] > TABLE["year"].median()))
+    with pytest.warns(st.SpatiotorchWarning, match="'gear' changes only with 'year'"):
+        with_response(plain_model("1 + gear"), table).setup(table)
