@@ -193,7 +193,7 @@ def test_guesses_are_announced(read, text, message, expected):
         ("1,2\n3,4\n", "no column names"),
         ('a,b\n1,"x\n2,y\n', "line 2 .* not closed"),
         ("a,b,c\n2003,1,5,2\n2003,2,5,3\n", "Line 2 .* 4 cells"),
-        (gzip.compress(b"a,b\n1,2\n" * 50)[:-12], "damaged"),
+        (gzip.compress(b"a,b\n1,2\n" * 50, mtime=0)[:-12], "damaged"),
         (b"PK\x03\x04 cut short", "damaged"),
         (b"PAR1\x15 cut short", "as Parquet"),
         (b"RDX3\nX\n\x00", "as R data"),
