@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from spatiotorch.disk import write_whole
 from spatiotorch.errors import InputError
 from spatiotorch.io.run_folder import RunFolder
 from spatiotorch.simulate.survey import simulate_survey
 from spatiotorch.tables import read_table, write_csv
-from spatiotorch.training.saving_files import write_whole
 
 CONFIG = """\
 # A simulated bottom-trawl survey. true_index.csv has the biomass that the index estimates.

@@ -11,14 +11,14 @@ import pandas as pd
 
 from spatiotorch import __version__, plots
 from spatiotorch.cli.naming import file_name, flat
+from spatiotorch.disk import file_checksum, write_whole
 from spatiotorch.errors import InputError, SpatiotorchError
 from spatiotorch.io.config import Config
-from spatiotorch.io.run_folder import FIGURES, REPORT, RunFolder, file_checksum
+from spatiotorch.io.run_folder import FIGURES, REPORT, RunFolder
 from spatiotorch.parallel.task import describe
 from spatiotorch.plots.report import Exhibit, render_report
 from spatiotorch.tables import write_csv
 from spatiotorch.training.result import Fit
-from spatiotorch.training.saving_files import write_whole
 
 if TYPE_CHECKING:
     from spatiotorch.cli.outputs.base import Output

@@ -9,16 +9,17 @@ from typing import Any
 
 from spatiotorch.cli.deriving import derive
 from spatiotorch.cli.options import FitOptions
+from spatiotorch.disk import write_error
 from spatiotorch.errors import ConvergenceWarning, InputError, SpatiotorchWarning
 from spatiotorch.io.config import Config, checked_settings, read_document
 from spatiotorch.io.loading import load_run, saved_folder
 from spatiotorch.io.responses import with_response
 from spatiotorch.io.run_folder import MODEL, SUMMARY, RunFolder
+from spatiotorch.messages import listing
 from spatiotorch.models.files import Files
 from spatiotorch.training.fitting import resolve_device
 from spatiotorch.training.result import Fit
 from spatiotorch.training.saving import read_arrays, read_manifest
-from spatiotorch.training.saving_files import write_error
 
 # The one change that a resumed fit allows, so that one which ran out of steps can be given more.
 _MORE_STEPS = "`fit.max_steps`"
@@ -128,4 +129,4 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
 
 
 def _changed(folder: RunFolder, changes: list[str]) -> str:
-    return f"{folder.path} holds a run of other inputs: {', '.join(changes[:5])} changed since."
+    return f"{folder.path} holds a run of other inputs: {listing(changes)} changed since."

@@ -17,6 +17,8 @@ from spatiotorch.cli import options as shared
 from spatiotorch.cli import using
 from spatiotorch.cli.options import FitOptions
 from spatiotorch.cli.printing import print_outcome, print_table, remark
+from spatiotorch.cli.writable import require_writable
+from spatiotorch.disk import write_whole
 from spatiotorch.errors import InputError, SpatiotorchError, SpatiotorchWarning
 
 app = Typer(
@@ -120,15 +122,13 @@ def init(
     overwrite: shared.Replace = False,
 ) -> None:
     """Write a commented config to start from."""
-    from spatiotorch.cli.writable import require_writable
-
     parts = (files(__package__).joinpath("templates", f"{name}.yaml") for name in ("data", kind.value, "grid_and_fit"))
     text = "\n".join(part.read_text("utf-8") for part in parts)
     if out is None:
         print(text, end="")
         return
     require_writable(overwrite, out)
-    out.write_text(text, "utf-8")
+    write_whole(out, text.encode())
     remark(f"Wrote {out}. Edit it, then run: spatiotorch fit {out} --out run")
 
 

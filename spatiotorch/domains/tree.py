@@ -13,8 +13,9 @@ import pandas as pd
 from spatiotorch.domains.tree_formats import parse_tree
 from spatiotorch.errors import InputError
 from spatiotorch.linalg.constant import Constant
+from spatiotorch.messages import listing
 from spatiotorch.tables import Levels, column, describe_rows, read_text
-from spatiotorch.tables.columns import listing, tidy
+from spatiotorch.tables.columns import tidy
 from spatiotorch.tables.levels import level_value
 
 # A branch shorter than this share of the tree's height is what rounding leaves of zero.

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from spatiotorch.domains.elements import opposite_edges, signed_areas
 from spatiotorch.errors import InputError
+from spatiotorch.messages import listing
 
 # Twice the area over the square of the longest edge, below which a triangle is a line up to rounding.
 FLATNESS = 1e-10
@@ -70,5 +71,4 @@ def _repeats(keys: np.ndarray) -> np.ndarray:
 def _refuse(wrong: ArrayLike, fault: str, remedy: str) -> None:
     rows = np.flatnonzero(wrong) + 1
     if len(rows):
-        listed = ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
-        raise InputError(f"{fault} in row{'s' * (len(rows) > 1)} {listed} (counted from 1). {remedy}")
+        raise InputError(f"{fault} in row{'s' * (len(rows) > 1)} {listing(rows.tolist())} (counted from 1). {remedy}")

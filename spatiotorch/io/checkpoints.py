@@ -13,9 +13,9 @@ import safetensors.numpy
 import torch
 from safetensors import SafetensorError
 
+from spatiotorch.disk import write_whole
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.io.config import Config
-from spatiotorch.training.saving_files import write_whole
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from typing import Any, final
 import pandas as pd
 
 from spatiotorch.analysis.index import abundance_index
+from spatiotorch.disk import file_checksum
 from spatiotorch.errors import InputError
 from spatiotorch.io.grid_check import check_grid
-from spatiotorch.io.run_folder import file_checksum
 from spatiotorch.io.settings import ConfigSettings, FitSettings, GridSettings, TableSettings
 from spatiotorch.io.user_module import UserModule
 from spatiotorch.io.validation import nearest, validated, where

@@ -10,8 +10,9 @@ import pandas as pd
 
 from spatiotorch.errors import InputError
 from spatiotorch.io.yaml_text import Document
+from spatiotorch.messages import listing
 from spatiotorch.tables import Expression, split_formula
-from spatiotorch.tables.columns import column, has_column, listing, quoted, source_of
+from spatiotorch.tables.columns import column, has_column, quoted, source_of
 
 
 def matching_columns(table: pd.DataFrame, patterns: Sequence[str]) -> list[str]:

@@ -1,7 +1,6 @@
 """The folder of a run: who may write to it, what it holds, and what may be removed from it."""
 
 import contextlib
-import hashlib
 import json
 import os
 from collections.abc import Collection, Iterator
@@ -10,24 +9,13 @@ from typing import Any, final
 
 from filelock import FileLock, Timeout
 
+from spatiotorch.disk import PARTIAL, file_checksum, write_error, write_whole
 from spatiotorch.errors import InputError
 from spatiotorch.training.saving import MANIFEST
-from spatiotorch.training.saving_files import PARTIAL, write_error, write_whole
 
 MODEL, CHECKPOINT, SUMMARY, REPORT = "model", "checkpoint.safetensors", "summary.json", "report.html"
 FIGURES, EVENTS, LOCK = "figures", "tensorboard", ".lock"
 _CORE = ["parameters.csv", "index.csv", "index_by_region.csv", REPORT]
-
-
-def file_checksum(path: Path) -> str:
-    """Empty if the file cannot be read."""
-    try:
-        if not path.is_file():
-            return ""
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return ""
 
 
 @final

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from spatiotorch.errors import InputError
 from spatiotorch.io.yaml_text import Document, Place
+from spatiotorch.messages import shorten
 
 S = TypeVar("S", bound=BaseModel)
 
@@ -114,8 +115,7 @@ def _expected(fault: Any) -> str:
 
 
 def _shown(value: Any) -> str:
-    text = "empty" if value is None else json.dumps(value, ensure_ascii=False, default=str)
-    return text if len(text) <= 80 else text[:77] + "..."
+    return "empty" if value is None else shorten(json.dumps(value, ensure_ascii=False, default=str))
 
 
 def _named(place: Place) -> str:

@@ -15,6 +15,8 @@ from typing import Any, final
 import numpy as np
 import pandas as pd
 
+from spatiotorch.disk import file_checksum
+
 
 @final
 class Fingerprints:
@@ -56,7 +58,7 @@ class Fingerprints:
         if isinstance(item, Mapping):
             return list(item.items())
         if isinstance(item, Path):
-            return [str(item), _file_digest(item)]
+            return [str(item), file_checksum(item)]
         if isinstance(item, pd.DataFrame):
             return [item.index, item.columns, item.attrs, *(column.array for _, column in item.items())]
         if isinstance(item, pd.Series):
@@ -82,13 +84,6 @@ class Fingerprints:
         reducer = copyreg.dispatch_table.get(type(item))
         recipe = reducer(item) if reducer else item.__reduce_ex__(4)
         return [list(part) if isinstance(part, Iterator) else part for part in recipe]
-
-
-def _file_digest(path: Path) -> bytes | None:
-    if not path.is_file():
-        return None
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").digest()
 
 
 def _is_imported(item: Any) -> bool:

@@ -2,16 +2,16 @@
 
 import hashlib
 import json
-import os
 import re
-import uuid
 import warnings
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, final
 
+from spatiotorch.disk import write_whole
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.messages import listing
 from spatiotorch.parallel.fingerprint import Fingerprints
 from spatiotorch.parallel.task import CaughtWarning, Outcome, Record
 
@@ -52,7 +52,7 @@ class Store:
             except (OSError, ValueError, KeyError, TypeError):
                 stale.append(name)
         if stale:
-            listed = ", ".join(map(repr, stale[:5])) + (f" and {len(stale) - 5} more" if len(stale) > 5 else "")
+            listed = listing([repr(name) for name in stale])
             warnings.warn(
                 f"The results of {listed} in {self._folder} are damaged or come from other inputs, code or seed. "
                 "They will be computed again and replaced.",
@@ -72,15 +72,11 @@ class Store:
         except (TypeError, ValueError) as error:
             reason = f"With a store, a result must be JSON data: numbers, text, lists and dicts. {error}."
             return record._replace(outcome=Outcome(None, reason, outcome.seconds))
-        partial = self._folder / f".{uuid.uuid4().hex}.partial"
         try:
-            with partial.open("w", encoding="utf-8") as file:
-                file.write(text)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(self._path(name))
-        finally:
-            partial.unlink(missing_ok=True)
+            write_whole(self._path(name), text.encode())
+        except InputError as error:
+            # The result is still in memory, and so are those of the tasks to come.
+            warnings.warn(f"{error} A rerun will compute {name!r} again.", SpatiotorchWarning, stacklevel=3)
         return record._replace(outcome=Outcome(json.loads(text)["value"], None, outcome.seconds))
 
     def _path(self, name: str) -> Path:

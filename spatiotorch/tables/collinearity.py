@@ -7,7 +7,7 @@ units and a distant origin, as in raw years, do not count), or is mere rounding 
 import numpy as np
 import scipy.linalg
 
-from spatiotorch.tables.columns import listing
+from spatiotorch.messages import listing
 
 _OF_SPREAD = 1e-7
 _ROUNDING = 1e-12

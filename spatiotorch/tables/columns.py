@@ -3,33 +3,28 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from spatiotorch.errors import InputError
+from spatiotorch.messages import listing
+from spatiotorch.messages import shorten as shorten
 
 # Names of an index that holds places in the user's file. No column is likely to share them, which pandas dislikes.
 LINE_INDEX = "line in file"
 ROW_INDEX = "row in file"
 
 DROP_HINT = "Fill them in, or leave those rows out with a query such as `not is_missing({})`."
+PLAIN_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+# With either decimal mark, and any marks between thousands.
 LOOKS_NUMERIC = r"\s*[-+]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?\s*"
 
 
 def source_of(table: pd.DataFrame) -> str:
     return str(table.attrs.get("source", "the table"))
-
-
-def listing(items: Sequence[object], most: int = 5) -> str:
-    shown = ", ".join(shorten(str(item)) for item in items[:most])
-    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
-
-
-def shorten(text: str, most: int = 80) -> str:
-    return text if len(text) <= most else text[: most - 3] + "..."
 
 
 def quoted(name: str) -> str:
@@ -98,8 +93,7 @@ def describe_rows(table: pd.DataFrame, mask: ArrayLike) -> str:
     count = f"{len(places):,} row{'' if len(places) == 1 else 's'} of {source_of(table)}"
     if not len(positions):
         return count
-    more = f" and {len(places) - 5:,} more" if len(places) > 5 else ""
-    return f"{count} ({one if len(places) == 1 else several} {listing(places[:5].tolist())}{more}{note})"
+    return f"{count} ({one if len(places) == 1 else several} {listing(places.tolist())}{note})"
 
 
 def is_numeric(cells: pd.Series) -> bool:

@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.errors import InputError, SpatiotorchError
+from spatiotorch.messages import listing
 from spatiotorch.tables.columns import (
     as_numbers,
     column,
     describe_rows,
     is_numeric,
-    listing,
     missing_cells,
     missing_error,
     source_of,

@@ -8,7 +8,8 @@ import pandas as pd
 from formulaic.transforms import basis_spline, cyclic_cubic_spline, natural_cubic_spline, poly
 
 from spatiotorch.errors import InputError
-from spatiotorch.tables.columns import LOOKS_NUMERIC, column, describe_rows, is_numeric, listing, quoted, source_of
+from spatiotorch.messages import listing
+from spatiotorch.tables.columns import LOOKS_NUMERIC, column, describe_rows, is_numeric, quoted, source_of
 from spatiotorch.tables.evaluation import Constants, Evaluation, check, columns_of
 from spatiotorch.tables.levels import Levels, level_value
 from spatiotorch.tables.syntax import Node, refuse

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.errors import InputError
-from spatiotorch.tables.columns import listing, shorten, tidy
+from spatiotorch.messages import listing, shorten
+from spatiotorch.tables.columns import tidy
 from spatiotorch.tables.delimited import Record
 from spatiotorch.tables.files import check_expanded_size
 

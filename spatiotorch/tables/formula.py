@@ -14,8 +14,9 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 
 from spatiotorch.errors import InputError, SpatiotorchError, TooLargeError
+from spatiotorch.messages import listing, shorten
 from spatiotorch.tables.collinearity import find_collinear
-from spatiotorch.tables.columns import describe_rows, listing, shorten, source_of
+from spatiotorch.tables.columns import describe_rows, source_of
 from spatiotorch.tables.evaluation import columns_of
 from spatiotorch.tables.factors import Factor, Grouping, learn_factor, split_call
 from spatiotorch.tables.syntax import Node, Token, clean, parse, refuse, tokenize
@@ -97,11 +98,10 @@ class Formula:
         names = [":".join(name[::-1]) or "Intercept" for parts in labels for name in itertools.product(*parts[::-1])]
         findings = find_collinear(self._matrix(table, names), names)
         if findings:
-            more = f"; and {len(findings) - 5} more" if len(findings) > 5 else ""
             few = f" There are {width} columns but only {len(table)} rows." if width > len(table) else ""
             raise InputError(
                 f"The formula '{self.text}' has collinear columns in {source_of(table)}, so their coefficients cannot "
-                f"be told apart: {'; '.join(findings[:5])}{more}.{few} Remove one term of each such set or merge "
+                f"be told apart: {listing(findings, clauses=True)}.{few} Remove one term of each such set or merge "
                 "levels; for high powers, use poly()."
             )
         self._names = names
@@ -194,7 +194,7 @@ def _count_terms(node: Node, text: str) -> int:
         if node.kind not in ("column", "number"):
             refuse(text, "a term is missing between its brackets.")
         return 1
-    sizes = [_count_terms(argument, text) for argument in node.arguments] if node.arguments else []
+    sizes = [_count_terms(argument, text) for argument in node.arguments]
     if node.value == "^":
         if node.arguments[1].kind != "number" or sizes[0] == 1:
             refuse(text, "in a formula ^ crosses terms, as in (a + b)^2. For a power, write I(depth^2).")

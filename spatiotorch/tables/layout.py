@@ -10,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.messages import listing, shorten
 from spatiotorch.tables.cells import FORMULA_START, means_missing
-from spatiotorch.tables.columns import LOOKS_NUMERIC, listing, shorten
+from spatiotorch.tables.columns import LOOKS_NUMERIC
 from spatiotorch.tables.delimited import Record, not_blank
 from spatiotorch.tables.files import check_expanded_size
 

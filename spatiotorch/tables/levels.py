@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
-from spatiotorch.tables.columns import column, describe_rows, listing, missing_error, source_of, tidy
+from spatiotorch.messages import listing
+from spatiotorch.tables.columns import PLAIN_NUMBER, column, describe_rows, missing_error, source_of, tidy
 
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,30}))(?:\.0+)?")
-_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TRUTH = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 
 
@@ -32,14 +32,14 @@ def level_value(cell: Any) -> bool | int | float | str:
     text = tidy(cell)
     if whole := _WHOLE.fullmatch(text):
         return int(whole[1])
-    if _NUMBER.fullmatch(text) and repr(float(text)) == text:
+    if PLAIN_NUMBER.fullmatch(text) and repr(float(text)) == text:
         return level_value(float(text))
     return _TRUTH.get(text, text)
 
 
 def _as_number(value: bool | int | float | str) -> float | None:
     if isinstance(value, str):
-        return float(value) if _NUMBER.fullmatch(value) else None
+        return float(value) if PLAIN_NUMBER.fullmatch(value) else None
     return value
 
 

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.messages import listing
 from spatiotorch.tables import formats
 from spatiotorch.tables.cells import ALWAYS_MISSING, convert, declared_missing
-from spatiotorch.tables.columns import LINE_INDEX, ROW_INDEX, describe_rows, is_numeric, listing, tidy
+from spatiotorch.tables.columns import LINE_INDEX, ROW_INDEX, describe_rows, is_numeric, tidy
 from spatiotorch.tables.delimited import split_text
 from spatiotorch.tables.files import decode, is_compressed, read_bytes
 from spatiotorch.tables.layout import arrange

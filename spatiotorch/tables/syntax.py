@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn, final
 
 from spatiotorch.errors import InputError, TooLargeError
-from spatiotorch.tables.columns import shorten
+from spatiotorch.messages import shorten
 
 MAX_LENGTH = 5000
 MAX_NESTING = 50

@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import subprocess
@@ -155,3 +156,14 @@ print(run_many(work, {"a": frozenset(["cod", "sole", "ling"])}, store="store")["
         for n in "12"
     )
     assert int(first) == int(second)
+
+
+def test_a_full_disk_loses_no_result(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(SpatiotorchWarning, match="the disk is full"):
+        outcomes = run_many(min, {"a": 1, "b": 2}, store=tmp_path)
+    assert [outcome.value for outcome in outcomes.values()] == [1, 2]
+    assert not list(tmp_path.iterdir())
