@@ -27,7 +27,7 @@ from spatiotorch.domains.elements import Elements, assemble
 from spatiotorch.domains.locator import Locator
 from spatiotorch.domains.validation import checked_mesh, number_rows
 from spatiotorch.errors import InputError
-from spatiotorch.tables import describe_rows, numeric_column, read_table
+from spatiotorch.tables import describe_rows, has_column, numeric_column, read_table
 
 Projection = Literal["linear", "nearest"]
 
@@ -250,10 +250,9 @@ class Mesh:
 
 def position_columns(table: pd.DataFrame, coordinates: Sequence[str], what: str) -> list[str]:
     """The columns named as the coordinates, or x and y, or the only two. fmesher's third column of zeros is let be."""
-    by_name = {str(name).lower(): name for name in table.columns}
     for names in (coordinates, ("x", "y")):
-        if all(name.lower() in by_name for name in names):
-            return [by_name[name.lower()] for name in names]
+        if all(has_column(table, name) for name in names):
+            return list(names)
     if table.shape[1] == 2 or (table.shape[1] == 3 and (table.iloc[:, 2] == 0).all()):
         return list(table.columns[:2])
     raise InputError(

@@ -12,6 +12,7 @@ from spatiotorch.domains.coordinates import describe_box, planar_points, to_degr
 from spatiotorch.domains.mesh import Mesh, position_columns
 from spatiotorch.domains.validation import number_rows
 from spatiotorch.errors import InputError
+from spatiotorch.tables import column, has_column
 
 # A straight edge in longitude and latitude is a curve once projected: follow it in steps of this many degrees.
 DEGREE_STEP = 0.5
@@ -19,7 +20,7 @@ DEGREE_STEP = 0.5
 
 def polygons_from_table(table: pd.DataFrame, coordinates: Sequence[str], what: str) -> list[shapely.Polygon]:
     """Outlines from rows of corners in order. A column `polygon` tells outlines apart; one inside another is a hole."""
-    label = next((name for name in table.columns if str(name).lower() == "polygon"), None)
+    label = column(table, "polygon").name if has_column(table, "polygon") else None
     positions = table if label is None else table.drop(columns=label)
     corners = planar_points(table, position_columns(positions, coordinates, what), None)
     outline = np.zeros(len(table), dtype=int) if label is None else pd.factorize(table[label])[0]

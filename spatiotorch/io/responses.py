@@ -12,7 +12,7 @@ from spatiotorch.errors import InputError
 from spatiotorch.io.yaml_text import Document
 from spatiotorch.messages import listing
 from spatiotorch.tables import Expression, split_formula
-from spatiotorch.tables.columns import column, has_column, quoted, source_of
+from spatiotorch.tables.columns import column, has_column, quoted, same_name, source_of
 
 
 def matching_columns(table: pd.DataFrame, patterns: Sequence[str]) -> list[str]:
@@ -44,7 +44,7 @@ def with_response(document: Document, response: str) -> Document:
     def renamed(value: Any) -> Any:
         if not isinstance(value, str):
             return value
-        return token.sub(lambda m: quoted(response) if m[0].strip("`").casefold() == old.casefold() else m[0], value)
+        return token.sub(lambda m: quoted(response) if same_name(m[0].strip("`"), old) else m[0], value)
 
     for key in {"formula", "response", "weights", "offset"} & model.keys():
         model[key] = renamed(model[key])
@@ -53,5 +53,5 @@ def with_response(document: Document, response: str) -> Document:
             data["query"] = renamed(data["query"])
         if names := data.get("drop_missing"):
             names = [names] if isinstance(names, str) else names
-            data["drop_missing"] = [response if str(name).casefold() == old.casefold() else name for name in names]
+            data["drop_missing"] = [response if same_name(name, old) else name for name in names]
     return Document(content, document.lines)

@@ -42,12 +42,12 @@ def _positions(table: pd.DataFrame, name: str) -> list[int]:
     found = [i for i, other in enumerate(names) if other == name]
     found = found or [i for i, other in enumerate(names) if tidy(other) == tidy(name)]
     found = found or [i for i, other in enumerate(names) if tidy(other).casefold() == tidy(name).casefold()]
-    return found or [i for i, other in enumerate(names) if _words(other) == _words(name)]
+    return found or [i for i, other in enumerate(names) if same_name(other, name)]
 
 
-def _words(name: object) -> list[str]:
+def same_name(one: object, other: object) -> bool:
     """People write "depth m" where a script has depth_m, and R turns it into depth.m."""
-    return re.split("[ _.]", tidy(name).casefold())
+    return re.split("[ _.]", tidy(one).casefold()) == re.split("[ _.]", tidy(other).casefold())
 
 
 def has_column(table: pd.DataFrame, name: str) -> bool:

@@ -228,6 +228,10 @@ class Evaluation:
     def among(self, value: Value, options: tuple[float | str, ...]) -> np.ndarray:
         if isinstance(value, pd.Series) and not any(isinstance(option, str) for option in options):
             value = self.text_as_numbers(value)
+        if isinstance(value, np.ndarray):
+            # As with ==: a file's station 007 was read as 7, and is still what '007' means.
+            numbers = [self.text_as_numbers(pd.Series([x], name=x))[0] if isinstance(x, str) else x for x in options]
+            return _truth(np.isin(value, numbers), np.isnan(value))
         labels = pd.Series(_labels(value), dtype=object)
         return _truth(labels.isin([str(level_value(x)) for x in options]).to_numpy(), (labels == "").to_numpy())
 

@@ -135,9 +135,12 @@ def _apply_codes(table: pd.DataFrame, declared: list[float]) -> pd.DataFrame:
     suspects: dict[int, tuple[list[str], np.ndarray]] = {}
     for name, cells in list(table.items()):
         if cells.dtype.kind not in "iuf":
-            if declared and cells.dtype.kind == "O" and not isinstance(cells.dtype, pd.CategoricalDtype):
+            if declared and cells.dtype.kind == "O":
                 coded = pd.to_numeric(cells.astype(str), errors="coerce").isin(declared).to_numpy()
-                table[name] = cells.mask(coded).array
+                if isinstance(cells.dtype, pd.CategoricalDtype):
+                    table[name] = cells.cat.remove_categories(list(set(cells[coded]))).array
+                else:
+                    table[name] = cells.mask(coded).array
             continue
         values = cells.to_numpy(np.float64, na_value=np.nan)
         # In single precision the stored code is the nearest such number to the declared one.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.errors import InputError
-from spatiotorch.tables.columns import column, has_column, numeric_column
+from spatiotorch.tables.columns import column, has_column, numeric_column, source_of
 
 
 def stack_responses(table: pd.DataFrame, responses: Sequence[str], names_to: str, values_to: str) -> pd.DataFrame:
@@ -14,7 +14,7 @@ def stack_responses(table: pd.DataFrame, responses: Sequence[str], names_to: str
 
     An empty cell is a response that was not measured in that sample, and so gives no row.
     """
-    if len(set(responses)) < len(responses) or not responses:
+    if len({column(table, name).name for name in responses}) < len(responses) or not responses:
         raise InputError(f"`responses` must name each column once, but is {list(responses)}.")
     for name in (names_to, values_to):
         if has_column(table, name):
@@ -24,7 +24,7 @@ def stack_responses(table: pd.DataFrame, responses: Sequence[str], names_to: str
     for name in responses:
         measured = wide[column(wide, name).notna().to_numpy()]
         if measured.empty:
-            raise InputError(f"The response '{name}' is empty in {table.attrs.get('source', 'the table')}. Remove it.")
+            raise InputError(f"The response '{name}' is empty in {source_of(table)}. Remove it.")
         parts.append(measured.assign(**{values_to: numeric_column(measured, name)}))
     long = pd.concat(parts)
     codes = np.repeat(np.arange(len(parts)), [len(part) for part in parts])

@@ -80,6 +80,8 @@ def test_vertex_columns_are_found_by_name():
     triangles = pd.DataFrame(HALVES, columns=list("abc"))
     table = frame(SQUARE).assign(id=range(4))[["id", "y", "x"]]
     assert Mesh.from_tables(table, triangles, ("e", "n")).vertices.tolist() == SQUARE
+    spelt = table[["y", "x"]].set_axis(["Y km", "X.km"], axis=1)
+    assert Mesh.from_tables(spelt, triangles, ("x_km", "y_km")).vertices.tolist() == SQUARE
     with pytest.raises(InputError, match="which columns"):
         Mesh.from_tables(table.set_axis(list("pqr"), axis=1), triangles)
 

@@ -112,6 +112,13 @@ def test_another_response_takes_the_place_of_the_first_everywhere(tmp_path):
         matching_columns(table, ["*_t"])
 
 
+def test_the_response_is_replaced_under_every_spelling_that_finds_its_column(tmp_path):
+    data = "hauls.csv, drop_missing: [Cod kg], query: cod.kg > 0 & `COD KG` < 9"
+    document = read_document(project(tmp_path, ("hauls.csv", data), ("count ~", "cod_kg ~")))
+    replaced = with_response(document, "ling").content["data"]
+    assert (replaced["query"], replaced["drop_missing"]) == ("ling > 0 & ling < 9", ["ling"])
+
+
 @needs_shared
 def test_pcod_has_the_same_likelihood_in_every_form_of_file(tmp_path):
     hauls = pd.read_csv(DATA / "pcod" / "hauls.csv")

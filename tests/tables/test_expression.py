@@ -39,6 +39,8 @@ TABLE = pd.DataFrame(
         ("year == 2004", [0, 1, 0]),
         ("x == '2'", [0, 1, 0]),
         ("year %in% c(2003, 2005)", [1, 0, 1]),
+        ("x not in ['001', '4.00']", [0, 1, 0]),
+        ("gap in ['01']", [0, NAN, 1]),
         ("species not in ['cod']", [0, 1, NAN]),
         ("species != 'cod'", [0, 1, NAN]),
         ("gap > 0 | x == 2", [0, 1, 1]),
@@ -175,3 +177,14 @@ def test_select():
     for text, message in [("x", "not true or false"), ("x > 9", "keeps none"), ("sqrt(x - 2) > 0", "not finite")]:
         with pytest.raises(InputError, match=message):
             Expression(text).select(TABLE)
+
+
+@pytest.mark.parametrize("text", ["x != 'one'", "x not in ['one']"])
+def test_numbers_are_never_silently_unequal_to_a_word(text):
+    with pytest.raises(InputError, match="'one' is not a number"):
+        Expression(text)(TABLE)
+
+
+def test_one_column_is_not_stacked_under_two_spellings():
+    with pytest.raises(InputError, match="each column once"):
+        stack_responses(TABLE, ["x", "X"], "name", "value")

@@ -212,6 +212,12 @@ def test_declared_codes(read):
     assert read("id\n" + "\n".join(map(str, range(-1005, -990))))["id"].notna().all()
 
 
+@pytest.mark.parametrize("levels", [["3", "-999"], ["3", "-999.00"], [3, -999]])
+def test_declared_codes_among_the_levels_of_a_factor(levels):
+    table = read_table(pd.DataFrame({"gear": pd.Categorical(levels)}), missing=[-999.0])
+    assert table["gear"].isna().tolist() == [False, True]
+
+
 def test_a_repeated_name_is_never_used_by_accident(read):
     table = read("depth,x,depth\n1,2,3\n")
     with pytest.raises(InputError, match=r"Did you mean 'depth \(column 1\)' or 'depth \(column 3\)'"):
