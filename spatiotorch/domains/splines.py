@@ -28,7 +28,8 @@ def thin_plate(points: np.ndarray, k: int) -> Basis:
     """The best basis of rank k, unpenalised functions included, in one or two dimensions (Wood 2003)."""
     knots = np.unique(points, axis=0)
     if len(knots) > MAX_KNOTS:
-        inner = np.random.default_rng(0).choice(np.arange(1, len(knots) - 1), MAX_KNOTS - 2, replace=False)
+        # RandomState's stream is frozen, so a saved fit gets the same knots under a new NumPy.
+        inner = np.random.RandomState(0).choice(np.arange(1, len(knots) - 1), MAX_KNOTS - 2, replace=False)
         knots = knots[np.sort([0, *inner, len(knots) - 1])]
     centre = knots.mean(0)
     # Not a scale for each dimension: distance counts the same in every direction.
@@ -39,7 +40,7 @@ def thin_plate(points: np.ndarray, k: int) -> Basis:
     if len(knots) <= 5 * k:
         values, vectors = np.linalg.eigh(kernel)
     else:
-        values, vectors = eigsh(kernel, k, v0=np.random.default_rng(0).normal(size=len(knots)))
+        values, vectors = eigsh(kernel, k, v0=np.random.RandomState(0).normal(size=len(knots)))
     span = vectors[:, np.argsort(-np.abs(values))[:k]]
     lines = np.column_stack([np.ones(len(knots)), standard])
     weights = _whitened(kernel, span, lines)
@@ -106,4 +107,4 @@ def _whitened(kernel: np.ndarray, span: np.ndarray, unpenalised: np.ndarray) -> 
     if not roughness[0] > 1e-14 * roughness[-1]:
         raise np.linalg.LinAlgError("the knots are too close together")
     weights = (allowed @ axes / np.sqrt(roughness))[:, ::-1]
-    return weights * np.where(np.random.default_rng(0).normal(size=len(weights)) @ weights < 0, -1, 1)
+    return weights * np.where(np.random.RandomState(0).normal(size=len(weights)) @ weights < 0, -1, 1)
