@@ -6,8 +6,10 @@ change with a file's contents or a function's body.
 
 import copyreg
 import hashlib
+import inspect
 import sys
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, final
@@ -75,8 +77,7 @@ class Fingerprints:
         if isinstance(item, ModuleType):
             return [item.__name__]
         if isinstance(item, type):
-            methods = [] if _is_imported(item) else [m for m in vars(item).values() if isinstance(m, FunctionType)]
-            return [item.__module__, item.__qualname__, *methods]
+            return [item.__module__, item.__qualname__, *([] if _is_imported(item) else _class_parts(item))]
         if isinstance(item, CodeType):
             return [item.co_code, item.co_consts, item.co_names]
         if isinstance(item, FunctionType):
@@ -92,6 +93,25 @@ def _is_imported(item: Any) -> bool:
     for name in item.__qualname__.split("."):
         found = getattr(found, name, None)
     return item.__module__ != "__main__" and found is item
+
+
+def _class_parts(kind: type) -> Iterator[Any]:
+    """Its bases, methods and constants, without what Python and libraries keep in it for themselves."""
+    yield kind.__bases__
+    for name, member in vars(kind).items():
+        if isinstance(member, staticmethod | classmethod):
+            yield name, member.__func__
+        elif isinstance(member, property):
+            yield name, member.fget
+        elif isinstance(member, cached_property):
+            yield name, member.func
+        elif isinstance(member, FunctionType):
+            yield name, member
+        elif name.startswith("_"):
+            if not name.endswith("_") and isinstance(member, int | float | str):
+                yield name, member
+        elif not inspect.isdatadescriptor(member):
+            yield name, member
 
 
 def _names_used(code: CodeType) -> set[str]:

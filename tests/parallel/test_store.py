@@ -5,6 +5,9 @@ import subprocess
 import sys
 import threading
 import warnings
+from collections import namedtuple
+from dataclasses import make_dataclass
+from enum import Enum
 from functools import partial
 
 import numpy as np
@@ -108,6 +111,12 @@ def layer(weight):
     return module
 
 
+def script_class(body):
+    scope = {"__name__": "__main__"}
+    exec(f"class Base:\n {body}\nclass Settings(Base):\n pass", scope)
+    return scope["Settings"]
+
+
 def loop(value):
     items = [value]
     items.append(items)
@@ -134,6 +143,12 @@ def loop(value):
         lambda x: lambda: x,
         lambda x: eval("lambda: [table for _ in 'a']", {"table": x}),
         lambda x: eval(f"lambda: {x}", {}),
+        lambda x: script_class(f"cutoff = {x}"),
+        lambda x: script_class(f"cutoff = staticmethod(lambda: {x})"),
+        lambda x: script_class(f"cutoff = property(lambda self: {x})"),
+        lambda x: make_dataclass("Task", [("cutoff", int, x)], slots=True)(),
+        lambda x: Enum("Gear", {"trawl": x}).trawl,
+        lambda x: namedtuple("Task", "cutoff")(x),
         layer,
         loop,
     ],
