@@ -37,6 +37,7 @@ def fit_run(path: Path, out: Path, options: FitOptions, response: str | None = N
     resolve_device(options.device)
     folder = RunFolder(out)
     with noting_warnings() as noted, folder.claimed():
+        folder.require_no_other_fit()
         if not options.overwrite and not (options.resume and (folder.model.is_dir() or folder.checkpoint.exists())):
             folder.require_unused()
         document = read_document(path)

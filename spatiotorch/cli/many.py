@@ -13,7 +13,8 @@ from spatiotorch.parallel import Outcome, run_many
 from spatiotorch.tables import read_table, write_csv
 
 OVERVIEW = "runs.csv"
-_FIGURES = ["n_parameters", "nll", "aic"]
+_NUMBERS = ["n_parameters", "nll", "aic"]
+_COLUMNS = ["run", "status", *_NUMBERS, "note"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +31,10 @@ def fit_many(
     """A row for each run, which is also written beside the runs, and the worst exit code."""
     if (out / "summary.json").exists() or (out.exists() and not out.is_dir()):
         raise InputError(f"{out} is a file or a single run, but several runs need a folder to hold their folders.")
+    if (out / OVERVIEW).exists() and not _is_overview(out / OVERVIEW):
+        raise InputError(
+            f"{out / OVERVIEW} is not a list of fits, and would be replaced by one. Choose another folder."
+        )
     each = dataclasses.replace(options, resume=options.resume or not options.overwrite, progress=False)
     tasks: dict[str, _Task] = {}
     refused: dict[str, Outcome] = {}
@@ -47,10 +52,17 @@ def fit_many(
     outcomes = run_many(_fit_one, tasks, workers=workers, scheduler=scheduler, progress=options.progress) | refused
     table = pd.DataFrame([{"run": name} | _row(outcome) for name, outcome in outcomes.items()])
     codes = set(table.pop("code"))
-    table = table.reindex(columns=["run", "status", *_FIGURES, "note"]).astype({"n_parameters": "Int64"})
+    table = table.reindex(columns=_COLUMNS).astype({"n_parameters": "Int64"})
     if out.is_dir():
         write_csv(table, out / OVERVIEW)
     return table, next((code for code in (FAILED, BAD_INPUT, NOT_CONVERGED) if code in codes), 0)
+
+
+def _is_overview(path: Path) -> bool:
+    """By its header, which a spreadsheet may have saved again in its own way."""
+    with path.open("rb") as file:
+        header = file.readline(1000)
+    return all(name.encode() in header for name in _COLUMNS)
 
 
 def _named(configs: list[Path]) -> dict[str, Path]:
@@ -97,7 +109,7 @@ def _row(outcome: Outcome) -> dict[str, Any]:
     notes += [check["message"] for check in summary["checks"].values() if check["status"] == "failed"]
     notes += [f"Not made: {output['title']}. {output['error']}" for output in summary["outputs"] if output["error"]]
     status = "converged" if summary["converged"] else "not converged"
-    return {key: summary[key] for key in _FIGURES} | {
+    return {key: summary[key] for key in _NUMBERS} | {
         "status": status,
         "note": " ".join(notes),
         "code": exit_code(summary),

@@ -40,13 +40,18 @@ def verdict(*fits: Fit) -> int:
 
 def _new_table(path: Path, config: Config, query: str | None, reading: Sequence[str] | None) -> pd.DataFrame:
     """Codes for missing values carry over from the config; the form of its files does not."""
-    given: dict[str, Any] = {"missing": config.settings.data.missing}
+    given: dict[str, Any] = {}
     for setting in reading or []:
         key, equals, value = setting.partition("=")
         if not equals:
             raise InputError(f"--read takes KEY=VALUE, as in sheet=Grid, not '{setting}'.")
-        given[key.strip()] = parse_yaml(value, "--read").content if value.startswith("[") else value
-    settings = validated(TableSettings, Document(given | {"path": str(path), "query": query}, {}), "--read")
+        if (key := key.strip()) in ("path", "query"):
+            raise InputError(f"--read takes no `{key}`. Name the table after the run, and select rows with --query.")
+        if key in given:
+            raise InputError(f"--read gives `{key}` twice. Give it once; several codes are 'missing=[-999, nd]'.")
+        given[key] = parse_yaml(value, "--read").content if value.startswith("[") else value
+    section = {"missing": config.settings.data.missing, "path": str(path), "query": query} | given
+    settings = validated(TableSettings, Document(section, {}), "--read")
     table, rows = settings.read(Files())
     if rows["used"] < rows["read"]:
         remark(f"Using {rows['used']:,} of the {rows['read']:,} rows of {path}.")

@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 
 import spatiotorch as st
 from spatiotorch.cli import options as shared
-from spatiotorch.cli.printing import print_outcome, print_table
+from spatiotorch.cli.printing import print_outcome, print_table, remark
 from spatiotorch.cli.writable import require_writable
 from spatiotorch.errors import InputError
 
@@ -85,6 +85,8 @@ def index(
     cells = saved.chosen_rows(config, grid, config.grid, query, read)
     if area is None and config.grid is None:
         raise InputError("Give --area: the column with each cell's area, or one number for all.")
+    if area is None and grid is not None:
+        remark(f"Each cell's area is '{config.area}', as in the config. If this grid's cells differ, give --area.")
     area = config.area if area is None else area
     table = st.abundance_index(fit, cells, area=area, by=by or (), bias_correct=bias_correct, level=level)
     print_table(table)

@@ -162,10 +162,8 @@ class Config:
 
     def changes_from(self, content: Mapping[str, Any], checksums: Mapping[str, str]) -> list[str]:
         """The keys and files that differ from those of an earlier fit."""
-        changed = [f"`{key}`" for key in _differences(self.content, content, "")]
-        return changed or [
-            path for path, before in checksums.items() if file_checksum(self.files.resolve(path)) != before
-        ]
+        keys = [f"`{key}`" for key in _differences(self.content, content, "")]
+        return keys + [path for path, before in checksums.items() if file_checksum(self.files.resolve(path)) != before]
 
 
 def _differences(now: Any, before: Any, key: str) -> list[str]:

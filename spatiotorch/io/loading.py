@@ -50,9 +50,14 @@ def load_run(path: Path, *, allow_code: bool = False, device: str = "auto") -> t
 
 
 def saved_folder(path: Path) -> Path:
-    for folder in (path, path / MODEL):
-        if os.path.exists(folder / saving.MANIFEST):
-            return folder
+    found = [folder for folder in (path, path / MODEL) if os.path.exists(folder / saving.MANIFEST)]
+    if len(found) > 1:
+        raise InputError(
+            f"{path} holds two fits: one of its own, and one in {path / MODEL}. Name that folder for the second, or "
+            f"move {saving.MANIFEST} and {saving.ARRAYS.format('*')} to a folder of their own."
+        )
+    if found:
+        return found[0]
     if os.path.exists(path / CHECKPOINT):
         raise InputError(f"The fit in {path} has not finished. Run its `spatiotorch fit` again with --resume.")
     for folder in (path, path / MODEL):

@@ -52,6 +52,10 @@ class RunFolder:
     def has_fit(self) -> bool:
         return (self.model / MANIFEST).exists()
 
+    def require_no_other_fit(self) -> None:
+        if (self.path / MANIFEST).exists():
+            raise InputError(f"{self.path} holds a fit that was saved from Python. Give the run a folder of its own.")
+
     def require_unused(self) -> None:
         if self.has_fit or self.checkpoint.exists():
             raise InputError(

@@ -82,6 +82,26 @@ def test_a_fit_that_ran_out_of_steps_exits_3_and_can_be_given_more(first, tmp_pa
     assert summary_of(run)["steps"] < summary_of(first / "run")["steps"]
 
 
+def test_more_steps_are_no_way_past_a_changed_file(tmp_path):
+    run, hauls = tmp_path / "run", tmp_path / "hauls.csv"
+    fit_command(project(tmp_path, "fit: {max_steps: 1}"), run)
+    before = contents(run)
+    pd.read_csv(hauls).eval("count = 2 * count").to_csv(hauls, index=False)
+    done = fit_command(project(tmp_path), run, "--resume")
+    assert (done.code, "hauls.csv changed" in done.err) == (2, True)
+    assert contents(run) == before
+
+
+def test_a_fit_saved_from_python_never_passes_for_the_run_in_its_folder(config, tmp_path):
+    fit = st.load(tmp_path / "run")
+    fit.save(tmp_path / "saved")
+    done = fit_command(config, tmp_path / "saved", "--overwrite")
+    assert (done.code, "saved from Python" in done.err) == (2, True)
+    fit.save(tmp_path / "run")
+    with pytest.raises(st.InputError, match="two fits"):
+        st.load(tmp_path / "run")
+
+
 def test_an_earlier_run_is_never_replaced_unasked(config, tmp_path):
     run = tmp_path / "run"
     (run / "notes.csv").write_text("mine")

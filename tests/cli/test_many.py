@@ -53,3 +53,10 @@ def test_configs_of_one_name_get_different_folders(tmp_path):
     configs = [project(tmp_path / name, ("poisson", "none")) for name in ("cod", "hake")]
     done = command("fit", *configs, configs[0], "--out", tmp_path / "runs")
     assert [line.split()[0] for line in done.out.splitlines()] == ["run", "cod_config", "hake_config"]
+
+
+def test_a_table_of_salmon_runs_is_not_taken_for_the_overview(tmp_path):
+    (tmp_path / "runs.csv").write_text("run,year,count\nspring,2003,12\n")
+    done = fit_command(project(tmp_path), tmp_path, "--response", "count", "--overwrite")
+    assert (done.code, "runs.csv" in done.err) == (2, True)
+    assert "spring" in (tmp_path / "runs.csv").read_text()

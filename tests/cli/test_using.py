@@ -60,6 +60,11 @@ def test_index(written, runs):
     assert "bias_corrected" not in west
 
 
+def test_another_grid_is_told_whose_area_it_gets(runs, tmp_path):
+    small_grid().to_csv(tmp_path / "cells.csv")
+    assert "area is 'area', as in the config" in command("index", runs / "depth", tmp_path / "cells.csv").err
+
+
 def test_cv(written, fit):
     table = written("cv", "--folds", "2", "--group", "vessel", "--seed", "3", "--rows", "rows.csv")
     scores = st.cross_validate(fit, 2, group="vessel", seed=3)
@@ -92,6 +97,8 @@ def test_simulate(written, fit):
         (["predict", "cells.csv", "--out", "p.csv"], "effort"),
         (["predict", "cells.csv", "--grid", "--out", "p.csv"], "not both"),
         (["index", "cells.csv", "--read", "shet=2"], "Did you mean `sheet`"),
+        (["index", "cells.csv", "--read", "query=x < 2"], "--query"),
+        (["index", "cells.csv", "--read", "missing=-9", "--read", "missing=-8"], "twice"),
         (["index", "--level", "95"], "level"),
         (["cv", "--folds", "1"], "folds"),
         (["compare", "--block", "2"], "Give --folds"),
