@@ -18,7 +18,7 @@ def made(fit, config):
 
 
 def test_the_example_recovers_its_paths_and_fills_in_its_unsampled_years():
-    config = st.read_config(Path(__file__).parents[2] / "configs" / "graphical.yaml")
+    config = st.read_config(Path(__file__).parents[3] / "configs" / "graphical.yaml")
     tables, figures = made(config.fit(progress=False), config)
     assert figures == {"graph", "path_effects", "imputed"}
     assert (abs(tables["paths"]["estimate"] - [0.7, 0.2]) < 2.5 * tables["paths"]["se"]).all()

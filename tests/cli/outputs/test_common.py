@@ -47,7 +47,7 @@ def test_two_predictors_and_exact_observations():
 
 
 def test_a_community_maps_its_years_and_not_its_productivity():
-    fit = st.load(Path(__file__).parents[1] / "fixtures" / "saved_runs" / "community")
+    fit = st.load(Path(__file__).parents[2] / "fixtures" / "saved_runs" / "community")
     makers = listed(fit)
     name = next(name for name in makers if name.startswith("field_dynamics_1_"))
     assert name.replace("field_dynamics", "residual_map") in makers
