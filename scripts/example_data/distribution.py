@@ -1,4 +1,4 @@
-"""Writes the simulated survey of configs/distribution.yaml."""
+"""Write the simulated survey of configs/distribution.yaml."""
 
 from pathlib import Path
 

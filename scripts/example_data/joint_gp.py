@@ -1,4 +1,4 @@
-"""Writes the simulated survey of configs/joint_gp.yaml, and a grid over its first two regions."""
+"""Write the simulated survey of configs/joint_gp.yaml, and a grid over its first two regions."""
 
 from pathlib import Path
 

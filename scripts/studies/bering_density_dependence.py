@@ -1,18 +1,20 @@
 """The case study of Thorson (2022): four species of the eastern Bering Sea, by `two_stage` and `temporal_effect`.
 
-    python scripts/studies/bering_density_dependence.py ../shared/data/bering_sea --store STORE --figures FOLDER
+    python scripts/studies/bering_density_dependence.py FOLDER --store STORE --figures FIGURES
 
+FOLDER holds hauls.csv.gz, with year, x, y, depth_m and a column SPECIES_kg_km2 for each species; grid.csv, with x, y
+and area_km2; and the mesh as knots100_vertices.csv and knots100_triangles.csv.
 The shelf's domains are by depth: inner to 50 m, middle to 100 m, and outer. A cell takes the depth of the nearest haul.
 The results are printed as Markdown tables.
 """
 
-import argparse
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from running import command_line, finish, print_markdown, run
 from scipy.spatial import KDTree
 
 import spatiotorch as st
@@ -53,7 +55,7 @@ def describe(fit, grid):
     }
 
 
-def one_species(task, seed):
+def one_species(task, _seed):
     species, hauls_file, figures = task
     hauls, grid = st.read_table(hauls_file), st.read_table(hauls_file.with_name("grid.csv"))
     depth = hauls["depth_m"].to_numpy()[KDTree(hauls[["x", "y"]]).query(grid[["x", "y"]])[1]]
@@ -101,22 +103,20 @@ def report(results):
         correlation = fields[0, 1] / np.sqrt(fields.diagonal().prod())
         agreement.append({"Species": species, "Responses": f"{correlation:.2f}", "Abundance series": f"{series:.2f}"})
     for table in map(pd.DataFrame, (fits, agreement)):
-        for line in (table.columns, ["---"] * table.shape[1], *table.to_numpy()):
-            print("|", " | ".join(line), "|")
-        print()
+        print_markdown(table.columns, table.to_numpy())
+
+
+def main():
+    parser = command_line(__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--species", nargs="+", default=SPECIES)
+    parser.add_argument("--figures", help="a folder for figures like the paper's 5 and 6")
+    options = parser.parse_args()
+    tasks = {species: (species, options.folder / "hauls.csv.gz", options.figures) for species in options.species}
+    done, errors = run(one_species, tasks, options)
+    report(done)
+    finish(errors)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path, help="the folder with the hauls, the grid and the mesh")
-    parser.add_argument("--species", nargs="+", default=SPECIES)
-    parser.add_argument("--figures", help="a folder for figures like the paper's 5 and 6")
-    parser.add_argument("--store", help="keeps each finished species for the next run")
-    parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--scheduler")
-    given = parser.parse_args()
-    tasks = {species: (species, given.data / "hauls.csv.gz", given.figures) for species in given.species}
-    outcomes = st.run_many(one_species, tasks, store=given.store, workers=given.workers, scheduler=given.scheduler)
-    report({species: outcome.value for species, outcome in outcomes.items() if outcome.error is None})
-    errors = [f"{species}: {outcome.error}" for species, outcome in outcomes.items() if outcome.error is not None]
-    raise SystemExit("\n".join(errors) or 0)
+    main()

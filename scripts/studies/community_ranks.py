@@ -9,17 +9,16 @@ unless `--thorough` is given, one that is more than 2 behind rank 2 in AIC after
 abandoned. Also only with `--thorough` is the Hessian measured and checked.
 """
 
-import argparse
 import time
 import warnings
 
 import numpy as np
 import pandas as pd
 import torch
+from running import command_line, run
 
 import spatiotorch as st
 from spatiotorch import nn
-from spatiotorch.linalg import Pattern
 from spatiotorch.simulate.community import TWO_PAIRS, simulate_community
 
 MODELS = {"diagonal": None, **{f"rank {rank}": rank for rank in range(5)}}
@@ -31,7 +30,7 @@ class AtSites(nn.Precision):
 
     def __init__(self, matern, sites):
         super().__init__()
-        self.matern, self.pattern = matern, Pattern(sites, *np.tril_indices(sites))
+        self.matern, self.pattern = matern, nn.Pattern(sites, *np.tril_indices(sites))
 
     def setup(self, table):
         self.matern.setup(table)
@@ -56,7 +55,7 @@ class AtSites(nn.Precision):
         return torch.linalg.solve(self.dense().detach(), b)
 
 
-def fit_one(task, _):
+def fit_one(task, _seed):
     replicate, productivity, rank, thorough, to_beat = task
     began = time.process_time()
     data = simulate_community(productivity_mean=productivity, seed=replicate)
@@ -83,21 +82,19 @@ def fit_one(task, _):
     }
 
 
-def run(arguments):
+def fit_all(options):
     results = {}
     for names in (["diagonal", "rank 0", "rank 1", "rank 2"], ["rank 3", "rank 4"]):
         tasks = {}
-        for replicate in range(arguments.replicates):
+        for replicate in range(options.replicates):
             rival = results.get((replicate, "rank 2"), {})
-            to_beat = rival["aic"] if rival.get("converged") and not arguments.thorough else None
+            to_beat = rival["aic"] if rival.get("converged") and not options.thorough else None
             for name in names:
-                tasks[replicate, name] = (replicate, arguments.productivity, MODELS[name], arguments.thorough, to_beat)
+                tasks[replicate, name] = (replicate, options.productivity, MODELS[name], options.thorough, to_beat)
         named = {f"productivity {task[1]:g} replicate {key[0]} {key[1]}": task for key, task in tasks.items()}
-        outcomes = st.run_many(
-            fit_one, named, workers=arguments.workers, scheduler=arguments.scheduler, store=arguments.store
-        )
-        for key, outcome in zip(tasks, outcomes.values(), strict=True):
-            results[key] = outcome.value or {"converged": False, "abandoned": False, "reason": outcome.error}
+        done, errors = run(fit_one, named, options)
+        for key, name in zip(tasks, named, strict=True):
+            results[key] = done.get(name) or {"converged": False, "abandoned": False, "reason": errors[name]}
     return pd.DataFrame([{"replicate": key[0], "model": key[1], **value} for key, value in results.items()])
 
 
@@ -117,12 +114,13 @@ def report(results):
         print(f"Replicate {row.replicate}, {row.model}: {row.reason}")
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def main():
+    parser = command_line(__doc__)
     parser.add_argument("--replicates", type=int, default=50)
     parser.add_argument("--productivity", type=float, default=2.0, help="its mean; 1 is the less informative variant")
     parser.add_argument("--thorough", action="store_true")
-    parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--scheduler")
-    parser.add_argument("--store", help="a folder that keeps each fit's result, so that a run can be resumed")
-    report(run(parser.parse_args()))
+    report(fit_all(parser.parse_args()))
+
+
+if __name__ == "__main__":
+    main()

@@ -6,12 +6,12 @@ Each replicate is one history of growth and temperature, run with and without cr
 surveyed by 100 tows in each of 45 years. The model has no covariates. Correlations are over the simulator's 100 cells.
 """
 
-import argparse
 import time
 import warnings
 
 import numpy as np
 import pandas as pd
+from running import command_line, finish, print_markdown, run
 
 import spatiotorch as st
 from spatiotorch import nn
@@ -34,7 +34,7 @@ def index_model(knots):
     return nn.LatentModel("biomass", nn.Tweedie(), terms)
 
 
-def replicate(task, seed):
+def replicate(task, _seed):
     """The scenarios of one replicate share its number as their seed, so the task's own seed is not used."""
     began, dd = time.process_time(), st.density_dependence
     population = dd.simulate_movement(crowding=task["crowding"], seed=task["replicate"])
@@ -70,24 +70,24 @@ def column(results):
     return cells | {"Checks that failed": " ".join(sorted(set(results["failed"])))}
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def main():
+    parser = command_line(__doc__)
     parser.add_argument("--replicates", type=int, default=50, help="of each scenario; the paper has 50")
     parser.add_argument("--knots", type=int, default=100, help="the paper has 100")
-    parser.add_argument("--store", help="keeps each finished fit for the next run")
-    parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--scheduler")
-    given = parser.parse_args()
+    options = parser.parse_args()
     tasks = {
-        f"{scenario} {number}": {"crowding": crowding, "replicate": number, "knots": given.knots}
-        for number in range(given.replicates)
+        f"{scenario} {number}": {"crowding": crowding, "replicate": number, "knots": options.knots}
+        for number in range(options.replicates)
         for scenario, crowding in SCENARIOS.items()
     }
-    outcomes = st.run_many(replicate, tasks, store=given.store, workers=given.workers, scheduler=given.scheduler)
-    done = pd.DataFrame([o.value | {"scenario": k.split()[0]} for k, o in outcomes.items() if o.error is None])
+    values, errors = run(replicate, tasks, options)
+    done = pd.DataFrame([value | {"scenario": name.split()[0]} for name, value in values.items()])
     if len(done):
         table = pd.DataFrame({scenario: column(results) for scenario, results in done.groupby("scenario")})
-        for line in (["", *table.columns], ["---"] * (table.shape[1] + 1), *table.reset_index().to_numpy()):
-            print("|", " | ".join(line), "|")
-        print(f"\n{len(done)} fits took {done['cpu_seconds'].sum():.0f} CPU seconds.")
-    raise SystemExit("\n".join(f"{k}: {o.error}" for k, o in outcomes.items() if o.error is not None) or 0)
+        print_markdown(["", *table.columns], table.reset_index().to_numpy())
+        print(f"{len(done)} fits took {done['cpu_seconds'].sum():.0f} CPU seconds.")
+    finish(errors)
+
+
+if __name__ == "__main__":
+    main()

@@ -6,12 +6,12 @@ Each survey counts every cell of a 10 by 10 grid in each of 12 years, with Poiss
 algebra, and fitted with the path across space and time free, at zero (diffusive) and at -space × time (separable).
 """
 
-import argparse
 import time
 import warnings
 
 import numpy as np
 import pandas as pd
+from running import command_line, finish, run
 
 import spatiotorch as st
 from spatiotorch.models.graphical import Graphical
@@ -73,19 +73,15 @@ def report(scenario, results):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = command_line(__doc__)
     parser.add_argument("--replicates", type=int, default=20, help="for each kind of dynamics")
-    parser.add_argument("--store", help="a folder that keeps finished fits, so that a run can be resumed")
-    parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--scheduler", help="the address of a dask scheduler")
-    options = vars(parser.parse_args())
-    count = options.pop("replicates")
-    tasks = {f"{scenario} {i}": spacetime for i in range(count) for scenario, spacetime in SCENARIOS.items()}
-    outcomes = st.run_many(replicate, tasks, progress=True, **options)
-    errors = [f"{name}: {outcome.error}" for name, outcome in outcomes.items() if outcome.error is not None]
+    options = parser.parse_args()
+    tasks = {f"{name} {i}": spacetime for i in range(options.replicates) for name, spacetime in SCENARIOS.items()}
+    done, errors = run(replicate, tasks, options)
     for scenario in SCENARIOS:
-        report(scenario, [o.value for name, o in outcomes.items() if name.startswith(scenario) and o.error is None])
-    raise SystemExit("\n".join(errors) or 0)
+        if results := [value for name, value in done.items() if name.startswith(scenario)]:
+            report(scenario, results)
+    finish(errors)
 
 
 if __name__ == "__main__":

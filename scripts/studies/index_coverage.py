@@ -7,12 +7,12 @@ on a mesh with a quarter of the spacing, so the fitted model is not quite the tr
 fields and estimates, so the Monte Carlo error is taken between surveys, not between years.
 """
 
-import argparse
 import time
 import warnings
 
 import numpy as np
 import pandas as pd
+from running import command_line, finish, run
 
 import spatiotorch as st
 from spatiotorch import nn
@@ -87,13 +87,10 @@ def coverage(surveys):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = command_line(__doc__)
     parser.add_argument("--surveys", type=int, default=200)
     parser.add_argument("--truth", choices=CUTOFFS, default="same", help="the mesh of the true fields")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--scheduler", help="the address of a dask scheduler")
-    parser.add_argument("--store", help="a folder that keeps finished surveys")
     options = parser.parse_args()
     if options.surveys < 2:
         parser.error("a Monte Carlo error needs at least 2 surveys")
@@ -101,21 +98,17 @@ def main():
     sites = survey_grid()[["x", "y"]]
     meshes = [st.Mesh.from_points(sites, cutoff=CUTOFFS[name]) for name in (options.truth, "same")]
     tasks = {f"{options.truth} {i}": [mesh.to_arrays() for mesh in meshes] for i in range(options.surveys)}
-    outcomes = st.run_many(
-        one_survey, tasks, seed=options.seed, workers=options.workers, scheduler=options.scheduler, store=options.store
-    )
-    for name, outcome in outcomes.items():
-        if outcome.error is not None:
-            print(f"Survey '{name}' failed: {outcome.error}")
-    finished = [outcome.value for outcome in outcomes.values() if outcome.error is None]
+    done, errors = run(one_survey, tasks, options, options.seed)
+    finished = list(done.values())
     converged = [survey for survey in finished if survey["converged"]]
     print(f"{len(converged)} of {options.surveys} surveys converged, and the table is of those.")
     if len(converged) < 2:
-        raise SystemExit(1)
+        finish(errors or {"The study": "a Monte Carlo error needs at least 2 surveys that converged"})
     print(f"True mesh {meshes[0].n_vertices} vertices, fitted mesh {meshes[1].n_vertices}.")
     zeros, seconds = (np.mean([survey[name] for survey in finished]) for name in ("zeros", "seconds"))
     print(f"{zeros:.0%} of hauls are empty. A survey takes {seconds:.1f} CPU seconds.")
     print(coverage(converged).to_string())
+    finish(errors)
 
 
 if __name__ == "__main__":

@@ -5,10 +5,9 @@ the error of the basis. The second adds space, where the mesh's field is also of
 The third adds an effect of each site, which takes up what the covariates that are left out would explain.
 """
 
-import argparse
-
 import numpy as np
 import pandas as pd
+from running import command_line
 
 import spatiotorch as st
 from spatiotorch.models.joint_gp import JointGP
@@ -39,7 +38,7 @@ def fitted(sites, group, setting, plant):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__, workers=False)
     parser.add_argument("--plant", action="store_true", help="make one species binomial, which has no dispersion")
     plant = parser.parse_args().plant
     sites = simulate_coast(500, plant_share=0.5).assign(site=range(500))

@@ -4,11 +4,11 @@ Without --larvae the survey is simulated: 7 species, 160 sites, 8 covariates and
 table of whitefish and vendace larvae from the Gulf of Bothnia, whose regions are five bands from south to north.
 """
 
-import argparse
 import time
 from pathlib import Path
 
 import pandas as pd
+from running import command_line, finish, run
 
 import spatiotorch as st
 from spatiotorch.models.joint_gp import JointGP
@@ -63,26 +63,26 @@ def score(task, _seed):
     alone, regions = st.leave_one_out(fit), st.cross_validate(fit, "region", refit=refit)
     result |= {"loo": alone.log_density, "loo_se": alone.se, "regions": regions.log_density, "regions_se": regions.se}
     result["converged"] = fit.converged and regions.complete
-    print(result, flush=True)
-    return result, pd.concat({"loo": alone.by_species, "regions": regions.by_species}, names=["score", None])
+    by_species = [
+        {"score": name, "model": number, "species": row.species, "log_density": row.log_density}
+        for name, scores in (("loo", alone), ("regions", regions))
+        for row in scores.by_species.itertuples()
+    ]
+    return result, by_species
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("--larvae", type=Path)
     parser.add_argument("--no-refit", action="store_true", help="keep the whole survey's parameters in every region")
-    parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--store", type=Path, help="a folder that keeps finished models")
-    arguments = parser.parse_args()
-    tasks = {f"model {number}": (number, arguments.larvae, not arguments.no_refit) for number in MODELS}
-    outcomes = st.run_many(score, tasks, workers=arguments.workers, store=arguments.store, progress=False)
-    for name, outcome in outcomes.items():
-        if outcome.error is not None:
-            print(f"{name} failed: {outcome.error}")
-    done = {name: outcome.value for name, outcome in outcomes.items() if outcome.error is None}
-    print(pd.DataFrame([result for result, _ in done.values()]).round(3).to_string(index=False))
-    by_species = pd.concat({name: scores for name, (_, scores) in done.items()}, names=["model"]).reset_index()
-    print(by_species.pivot(index=["score", "model"], columns="species", values="log_density").round(3).to_string())
+    options = parser.parse_args()
+    tasks = {f"model {number}": (number, options.larvae, not options.no_refit) for number in MODELS}
+    done, errors = run(score, tasks, options)
+    if done:
+        print(pd.DataFrame([result for result, _ in done.values()]).round(3).to_string(index=False))
+        by_species = pd.DataFrame([row for _, rows in done.values() for row in rows])
+        print(by_species.pivot(index=["score", "model"], columns="species", values="log_density").round(3).to_string())
+    finish(errors)
 
 
 if __name__ == "__main__":

@@ -8,17 +8,16 @@ without the trend, with one range for all fields as in the paper. The trend "aft
 on the year of the predictions of the model without one. The result is printed as a Markdown table.
 """
 
-import argparse
 import time
 import warnings
 
 import numpy as np
 import pandas as pd
+from running import command_line, finish, print_markdown, run
 from scipy import special
 from scipy.spatial.distance import cdist
 
 import spatiotorch as st
-from spatiotorch.analysis.local_trends.field import trend_field
 from spatiotorch.models.distribution import Distribution
 
 SITES, YEARS = 40, np.arange(1, 11)
@@ -68,7 +67,7 @@ def replicate(sd, seed):
     began = time.process_time()
     table, truth = survey(sd, np.random.default_rng(seed))
     full, without = fitted(table, True), fitted(table, False)
-    field = trend_field(full, table.iloc[:SITES])
+    field = st.local_trends.trend_field(full, table.iloc[:SITES])
     afterwards = np.polyfit(YEARS, without.predict()["link"].to_numpy().reshape(len(YEARS), SITES), 1)[0]
     return {
         "truth": truth.tolist(),
@@ -96,38 +95,30 @@ def row(sd, results):
     return [*cells, str(sum(bool(r["failed"]) for r in results))]
 
 
-def report(scenarios, outcomes):
+def report(scenarios, done):
     header = [f"{name.capitalize()} SD" for name in QUIET] + ["Bias", "SD of error", "Correlation", "Coverage"]
     header += ["Slope", "Slope after the fact", "AIC picks the trend", "Failed a check"]
-    lines = [header, ["---:"] * len(header)]
-    done = {name: outcome.value for name, outcome in outcomes.items() if outcome.error is None}
+    lines = []
     for label, sd in scenarios.items():
         if results := [value for name, value in done.items() if name.rpartition(" ")[0] == label]:
             lines.append(row(sd, results))
-    print("\n".join(f"| {' | '.join(line)} |" for line in lines))
+    print_markdown(header, lines)
     for key, model in (("failed", "with"), ("failed_without", "without")):
         counts = pd.Series([name for value in done.values() for name in value[key]]).value_counts().to_dict()
-        print(f"\nChecks failed {model} the trend: {counts}", end="")
-    print(f"\n{len(done)} surveys took {sum(value['cpu_seconds'] for value in done.values()):.0f} CPU seconds.")
-    for name, outcome in outcomes.items():
-        if outcome.error is not None:
-            print(f"{name}: {outcome.error}")
+        print(f"Checks failed {model} the trend: {counts}")
+    print(f"{len(done)} surveys took {sum(value['cpu_seconds'] for value in done.values()):.0f} CPU seconds.")
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = command_line(__doc__)
     parser.add_argument("--replicates", type=int, default=100, help="for each scenario; the paper has 100")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--store", help="a folder that keeps finished fits, so that a run can be resumed")
-    parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--scheduler", help="the address of a dask scheduler")
     options = parser.parse_args()
     scenarios = {" ".join(map(str, (QUIET | changes).values())): QUIET | changes for changes in SCENARIOS}
     tasks = {f"{label} {i}": sd for i in range(options.replicates) for label, sd in scenarios.items()}
-    running = {name: getattr(options, name) for name in ("seed", "store", "workers", "scheduler")}
-    outcomes = st.run_many(replicate, tasks, progress=True, **running)
-    report(scenarios, outcomes)
-    raise SystemExit(any(outcome.error is not None for outcome in outcomes.values()))
+    done, errors = run(replicate, tasks, options, options.seed)
+    report(scenarios, done)
+    finish(errors)
 
 
 if __name__ == "__main__":

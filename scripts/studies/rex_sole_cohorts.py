@@ -6,9 +6,8 @@ The table has the columns year, age, proportion and fold. The script prints the 
 then how well the model with the least RMSE predicts each year when that year is left out (its Fig. S1).
 """
 
-import argparse
-
 import pandas as pd
+from running import command_line
 
 import spatiotorch as st
 from spatiotorch.models.graphical import Graphical
@@ -31,11 +30,9 @@ def draw(rows, path):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = command_line(__doc__, store=False)
     parser.add_argument("table")
     parser.add_argument("--figure", help="where to draw the predictions of the years that were left out")
-    parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--scheduler", help="the address of a dask scheduler")
     options = parser.parse_args()
     running = {"workers": options.workers, "scheduler": options.scheduler, "progress": True}
     table, axes = st.read_table(options.table), {"age": "ordered", "year": "ordered"}

@@ -5,11 +5,12 @@
 FOLDER is as for west_coast_trends.py, with grid.csv too. The peak is that of the whole process so far. Not for Windows.
 """
 
-import argparse
 import resource
 import sys
 import time
 from pathlib import Path
+
+from running import command_line
 
 import spatiotorch as st
 from spatiotorch.models.distribution import Distribution
@@ -27,7 +28,7 @@ def measured(name, function, *arguments, **options):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = command_line(__doc__, workers=False)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--figure", type=Path, help="where to write the four panels")
     parser.add_argument("--cells", type=Path, help="where to write each cell's trend and cluster")

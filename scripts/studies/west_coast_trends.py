@@ -7,9 +7,10 @@ and a column SPECIES_kg_km2 for each species, and the mesh as knots350_vertices.
 Every fit starts from the defaults. The result is printed as a Markdown table.
 """
 
-import argparse
 import time
 from pathlib import Path
+
+from running import command_line, finish, print_markdown, run
 
 import spatiotorch as st
 from spatiotorch.models.distribution import Distribution
@@ -40,7 +41,7 @@ PUBLISHED = {
 TREND = "year - 2010.5"
 
 
-def fit_species(task, seed):
+def fit_species(task, _seed):
     load_trainer()
     hauls = st.read_table(task["hauls"])
     began = time.process_time()
@@ -64,34 +65,28 @@ def fit_species(task, seed):
     }
 
 
-def report(outcomes):
-    print("| Species | ΔAIC | Table S3 | Trend SD | Converged |\n| --- | ---: | ---: | ---: | --- |")
-    favoured, remarks = 0, []
+def report(done):
+    rows, favoured = [], 0
     for species, published in PUBLISHED.items():
         name = species.replace("_", " ").capitalize()
-        without, full = (outcomes[f"{species} {model}"].value for model in ("no trend", "trend"))
+        without, full = (done.get(f"{species} {model}") for model in ("no trend", "trend"))
         if without is None or full is None:
-            print(f"| {name} | | {published:.2f} | | failed |")
+            rows.append([name, "", f"{published:.2f}", "", "failed"])
             continue
-        delta = without["aic"] - full["aic"]
+        delta, sd = without["aic"] - full["aic"], full["estimates"][f"varying({TREND}).sd"]
         favoured += delta > 0
-        sd = full["estimates"][f"varying({TREND}).sd"]
         converged = "both" if without["converged"] and full["converged"] else "NO"
-        print(f"| {name} | {delta:.2f} | {published:.2f} | {sd:.3f} | {converged} |")
-    for name, outcome in outcomes.items():
-        remarks += [f"{name}: {text}" for text in ([outcome.error] if outcome.error else outcome.value["remarks"])]
-    seconds = [outcome.value["cpu_seconds"] for outcome in outcomes.values() if outcome.error is None]
-    print(f"\n{favoured} of {len(PUBLISHED)} favour the trend.")
+        rows.append([name, f"{delta:.2f}", f"{published:.2f}", f"{sd:.3f}", converged])
+    print_markdown(["Species", "ΔAIC", "Table S3", "Trend SD", "Converged"], rows)
+    seconds = [value["cpu_seconds"] for value in done.values()]
+    print(f"{favoured} of {len(PUBLISHED)} favour the trend.")
     print(f"{len(seconds)} fits took {sum(seconds):.0f} CPU seconds, the slowest {max(seconds, default=0):.0f}.")
-    print(*remarks, sep="\n")
+    print(*(f"{name}: {text}" for name, value in done.items() for text in value["remarks"]), sep="\n")
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = command_line(__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--store", help="a folder that keeps finished fits, so that a run can be resumed")
-    parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--scheduler", help="the address of a dask scheduler")
     options = parser.parse_args()
     folder = options.folder.resolve()
     files = {name: folder / f"knots350_{name}.csv" for name in ("vertices", "triangles")}
@@ -100,11 +95,9 @@ def main():
         for species in PUBLISHED
         for model in ("no trend", "trend")
     }
-    outcomes = st.run_many(
-        fit_species, tasks, workers=options.workers, scheduler=options.scheduler, store=options.store, progress=True
-    )
-    report(outcomes)
-    raise SystemExit(not all(outcome.error is None and outcome.value["converged"] for outcome in outcomes.values()))
+    done, errors = run(fit_species, tasks, options)
+    report(done)
+    finish(errors | {name: "did not converge" for name, value in done.items() if not value["converged"]})
 
 
 if __name__ == "__main__":
