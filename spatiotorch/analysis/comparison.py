@@ -18,12 +18,13 @@ import torch
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.leave_one_out import local_expansions
 from spatiotorch.analysis.predictive import as_eta
-from spatiotorch.analysis.scores import Scores, described_rows, mean_and_se, summarise
+from spatiotorch.analysis.scores import Scores, described_rows, mean_and_se, summarise_rows
 from spatiotorch.errors import ConvergenceWarning, InputError, SpatiotorchWarning
 from spatiotorch.nn.exact import Exact
 from spatiotorch.nn.likelihoods import Support
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.precisions.flat import Flat
+from spatiotorch.nn.terms.density_dependence import Lagrange
 from spatiotorch.tables import column
 from spatiotorch.training.result import Fit
 
@@ -107,6 +108,11 @@ def _other_observations(one: Fit, other: Fit) -> str | None:
 def _other_likelihood(one: Fit, other: Fit) -> str | None:
     if one.model.reml != other.model.reml:
         return "one was fitted by REML and the other by maximum likelihood. Fit both by maximum likelihood."
+    if _lagrange_sd(one) != _lagrange_sd(other):
+        return (
+            "the penalty of `lagrange` has no normalising constant, so its likelihood is on another scale than that of "
+            "another method or `sd`. Use `temporal_effect`, or compare their cross_validate scores."
+        )
     # The same columns in other units would shift the restricted likelihood by a constant, so the values must agree.
     if one.model.reml:
         a, b = _integrated_columns(one), _integrated_columns(other)
@@ -115,13 +121,18 @@ def _other_likelihood(one: Fit, other: Fit) -> str | None:
     return None
 
 
-def _counted_rows(fit: Fit) -> int:
-    """How many rows have a family of counts."""
-    likelihood = fit.model.likelihood
-    if not isinstance(likelihood, ByGroup):
-        return len(fit.table) * (likelihood.support is Support.COUNT)
-    counts = np.array([member.support is Support.COUNT for member in likelihood.members])
-    return int(counts[likelihood.extras(fit.table)["group"].numpy()].sum())
+def _lagrange_sd(fit: Fit) -> list[float]:
+    return [slot.term.penalty_sd for slot in fit.model.slots if isinstance(slot.term, Lagrange)]
+
+
+def _rows_with_a_probability(fit: Fit) -> int:
+    """How many rows have a probability and not a density: all counts, and the zeros of a Tweedie or delta family."""
+    likelihood, is_zero = fit.model.likelihood, fit.model.response(fit.table) == 0
+    support = np.full(len(fit.table), likelihood.support)
+    if isinstance(likelihood, ByGroup):
+        codes = likelihood.extras(fit.table)["group"].numpy()
+        support = np.array([member.support for member in likelihood.members])[codes]
+    return int(((support == Support.COUNT) | ((support == Support.NON_NEGATIVE) & is_zero)).sum())
 
 
 def _integrated_columns(fit: Fit) -> np.ndarray:
@@ -140,10 +151,10 @@ def _announce(fits: Mapping[str, Fit]) -> None:
     if failed := [f"'{name}'" for name, fit in fits.items() if not fit.converged]:
         message = f"Not converged, and so not ranked: {', '.join(failed)}. See the fit's summary."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    if len({_counted_rows(fit) for fit in fits.values()}) > 1:
+    if len({_rows_with_a_probability(fit) for fit in fits.values()}) > 1:
         warnings.warn(
-            "Some of these families are of counts and others are not. A probability and a density are on different "
-            "scales, so the ranking holds only if every family gives probabilities, or nearly so.",
+            "Some of these families give counts or zeros a probability, where others give them a density. A "
+            "probability and a density are on different scales, so the ranking may depend on the response's units.",
             SpatiotorchWarning,
             stacklevel=3,
         )
@@ -166,7 +177,7 @@ def _held_out(fits: Mapping[str, Fit], scores: Mapping[str, Scores]) -> pd.DataF
             stacklevel=3,
         )
     kept = [rows[common] for rows in aligned.values()]
-    table = pd.DataFrame(map(summarise, kept)).rename(columns={"se": "log_density_se"})
+    table = pd.DataFrame(map(summarise_rows, kept)).rename(columns={"se": "log_density_se"})
     best = kept[int(table["log_density"].fillna(-np.inf).argmax())]["log_density"].to_numpy()
     table[["delta_log_density", "delta_se"]] = [
         mean_and_se(rows["log_density"].to_numpy() - best, rows["weight"].to_numpy()) for rows in kept

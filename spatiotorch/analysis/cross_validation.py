@@ -15,11 +15,11 @@ import pandas as pd
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.conditioning import condition
 from spatiotorch.analysis.folds import Fold, FoldSetting, make_folds, require_predictable
-from spatiotorch.analysis.scores import Scores, described_rows, score_names, score_rows, summarise
+from spatiotorch.analysis.refits import failed_checks, fit_quietly
+from spatiotorch.analysis.scores import Scores, described_rows, score_names, score_rows, summarise_rows
 from spatiotorch.errors import ConvergenceWarning, SpatiotorchWarning
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.parallel import Outcome, run_many
-from spatiotorch.training import fitting
 from spatiotorch.training.degenerate import find_degenerate
 from spatiotorch.training.result import Fit
 
@@ -70,7 +70,7 @@ def cross_validate(
         rows.insert(1, "fold", fold.label)
         parts.append(rows.assign(scored=result.converged))
         summaries.append(
-            {"fold": fold.label, **summarise(parts[-1]), "converged": result.converged, "note": result.note}
+            {"fold": fold.label, **summarise_rows(parts[-1]), "converged": result.converged, "note": result.note}
         )
     rows, by_fold = pd.concat(parts).sort_index(), pd.DataFrame(summaries)
     _announce(by_fold)
@@ -97,18 +97,16 @@ def _run_fold(task: _Task, _seed: int) -> _Result:
     train, test = task.table.iloc[task.fold.train], task.table.iloc[task.fold.test]
     if task.refit:
         with warnings.catch_warnings():
-            # Both come back as the fold's note, and then as one warning for all folds.
-            warnings.simplefilter("ignore", ConvergenceWarning)
+            # It comes back as the fold's note, and then as one warning for all folds.
             warnings.filterwarnings("ignore", r"In '.*Those rows are kept", SpatiotorchWarning)
-            fitted = fitting.fit(task.model, train, standard_errors=False, progress=False, device=task.model.device)
+            fitted = fit_quietly(task.model, train, standard_errors=False, device=task.model.device)
         posterior, converged = fitted.posterior, fitted.converged
-        notes = [check.message for check in fitted.checks if check.status == "failed"]
-        notes += _newly_degenerate(task, fitted.record.degenerate)
+        notes = [failed_checks(fitted), *_newly_degenerate(task, fitted.record.degenerate)]
     else:
         posterior, converged, notes = condition(task.model, train), not task.doubt, [task.doubt]
     mean, covariance = posterior.predictors(test, uncertainty="latent")
     assert covariance is not None
-    return _Result(score_rows(posterior.model, test, mean, covariance), converged, " ".join(notes))
+    return _Result(score_rows(posterior.model, test, mean, covariance), converged, " ".join(filter(None, notes)))
 
 
 def _newly_degenerate(task: _Task, in_fold: list[dict[str, Any]]) -> list[str]:

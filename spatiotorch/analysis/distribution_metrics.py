@@ -8,7 +8,7 @@ Each is a function of a few totals, whose joint covariance gives its standard er
 latent values, without bias correction.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +18,8 @@ import torch
 from scipy.special import expit, logit
 
 from spatiotorch.analysis.arguments import require_fit
-from spatiotorch.analysis.folds import model_mesh
-from spatiotorch.analysis.index import group_notes
+from spatiotorch.analysis.results import beside, group_notes, joined, wald
+from spatiotorch.analysis.terms import model_mesh
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import MEMORY_MB, Sums
 from spatiotorch.nn.model import LatentModel
@@ -57,9 +57,7 @@ def centre_of_gravity(
     _, covariance = population.totals([Sums(sp.vstack([cells.sums(moment) for moment in moments], "csr"))])
     errors = _root(covariance.diagonal()).reshape(len(positions), -1) / population.total
     for (name, centre), se in zip(centres.items(), errors, strict=True):
-        frames.append(
-            {"along": name, "estimate": centre, "se": se, "lower": centre - reach * se, "upper": centre + reach * se}
-        )
+        frames.append({"along": name, **wald(centre, se, reach)})
     return population.frame(frames)
 
 
@@ -166,16 +164,14 @@ class _Population:
         assert totals.covariance is not None
         return totals.value.cpu().numpy(), totals.covariance.cpu().numpy()
 
-    def frame(self, blocks: Sequence[dict[str, object]]) -> pd.DataFrame:
+    def frame(self, blocks: Sequence[Mapping[str, object]]) -> pd.DataFrame:
         """The groups once for each block of columns, with their notes."""
         groups = self.cells.groups
-        if taken := [name for name in groups if name in (*blocks[0], "note")]:
-            raise InputError(f"The result has a column '{taken[0]}' of its own. Rename that column of the grid.")
         notes = [
-            "; ".join(filter(None, [note, "total is zero" if np.isnan(total) else ""]))
+            joined(note, "total is zero" if np.isnan(total) else "")
             for note, total in zip(group_notes(self.fit, groups), self.total, strict=True)
         ]
-        return pd.concat([groups.assign(**block, note=notes) for block in blocks], ignore_index=True)
+        return pd.concat([beside(groups, {**block, "note": notes}) for block in blocks], ignore_index=True)
 
 
 class _Profile:

@@ -9,6 +9,7 @@ import torch
 
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.errors import InputError
+from spatiotorch.messages import listing
 from spatiotorch.nn.model import LatentModel, Slot
 from spatiotorch.nn.precisions.iid import Independent
 from spatiotorch.nn.precisions.series import Series
@@ -17,7 +18,7 @@ from spatiotorch.nn.terms.field import Field
 from spatiotorch.nn.terms.gaussian_process import GaussianProcess
 from spatiotorch.nn.terms.offset import Offset
 from spatiotorch.tables import Levels, column, has_column, numeric_column
-from spatiotorch.tables.columns import is_numeric, listing
+from spatiotorch.tables.columns import is_numeric
 from spatiotorch.tables.stacking import own_rows
 from spatiotorch.training.cells import repeated
 from spatiotorch.training.degenerate import factor_columns

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.analysis.arguments import whole_number
-from spatiotorch.domains.mesh import Mesh
+from spatiotorch.analysis.terms import model_mesh
 from spatiotorch.errors import InputError
+from spatiotorch.messages import listing
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.precisions.flat import Flat
 from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.tables import Levels, describe_rows, numeric_column
-from spatiotorch.tables.columns import listing
 
 FoldSetting: TypeAlias = int | str | Sequence[Any] | np.ndarray | pd.Series
 
@@ -71,12 +71,6 @@ def make_folds(
         raise InputError(f"There are only {n_units} {what}, too few for {count} folds. Ask for fewer folds.")
     dealt = np.random.default_rng(whole_number(seed, "seed", 0)).permutation(n_units) % count
     return _partition(range(1, count + 1), dealt[units])
-
-
-def model_mesh(model: LatentModel) -> Mesh | None:
-    """The mesh of the model's first field that has one."""
-    precisions = (slot.term.precision for slot in model.slots)
-    return next((p.mesh for p in precisions if p is not None and p.mesh is not None), None)
 
 
 def require_predictable(model: LatentModel, table: pd.DataFrame, folds: Sequence[Fold]) -> None:

@@ -1,6 +1,5 @@
 """The abundance index: I[t] = Σ over cells of area * density, without offsets."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,11 +7,13 @@ import pandas as pd
 import scipy.sparse as sp
 from pandas.api.types import is_numeric_dtype
 
+from spatiotorch.analysis.arguments import require_fit
+from spatiotorch.analysis.results import beside, group_notes, joined
+from spatiotorch.analysis.terms import density_columns
 from spatiotorch.laplace.posterior import MEMORY_MB, Sums
 from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.matern import MeshPrecision
-from spatiotorch.nn.terms.offset import Offset
-from spatiotorch.tables import Levels, column, has_column
+from spatiotorch.tables import column, has_column
 from spatiotorch.training.cells import Cells
 from spatiotorch.training.curvature import UNKNOWN
 from spatiotorch.training.degenerate import factor_columns
@@ -44,6 +45,7 @@ def abundance_index(
         by: columns of the grid that divide it into regions.
         memory_mb: about how much working memory to use; a larger grid is taken in parts.
     """
+    require_fit(fit)
     reach = normal_quantile(level)
     fit.require_standard_errors()
     cells = Cells.from_grid(fit.model, fit.table, grid, area, by)
@@ -52,17 +54,17 @@ def abundance_index(
     totals = fit.posterior.totals(cells.table, [Sums(sums)], bias_correct=bias_correct, memory_mb=memory_mb)
     assert totals.covariance is not None
     estimate, extrapolated = totals.value.cpu().numpy().reshape(2, -1)
-    index, centre = cells.groups.assign(estimate=estimate), estimate
+    index, centre = {"estimate": estimate}, estimate
     if totals.bias_corrected is not None:
-        index["bias_corrected"] = centre = totals.bias_corrected.cpu().numpy()[: len(index)]
+        index["bias_corrected"] = centre = totals.bias_corrected.cpu().numpy()[: len(estimate)]
     notes = group_notes(fit, cells.groups)
     for row in np.flatnonzero((estimate > 0) & (extrapolated > MOST_EXTRAPOLATED * estimate)):
         share = f"{extrapolated[row] / estimate[row]:.0%} lies beyond the sampled range of {' or '.join(covariates)}"
-        notes[row] = "; ".join(filter(None, [notes[row], share]))
+        notes[row] = joined(notes[row], share)
     for row in np.flatnonzero((estimate > 0) & (centre > MOST_CORRECTION * estimate)):
         doubt = "too uncertain for the bias correction: the mean is too low and the interval unreliable"
-        notes[row] = "; ".join(filter(None, [notes[row], doubt]))
-    se = totals.covariance.diagonal()[: len(index)].clamp_min(0).sqrt().cpu().numpy()
+        notes[row] = joined(notes[row], doubt)
+    se = totals.covariance.diagonal()[: len(estimate)].clamp_min(0).sqrt().cpu().numpy()
     positive = (estimate > 0) & (centre > 0)
     log_se = np.divide(se, estimate, out=np.full_like(se, np.nan), where=positive)
     # A total that the data drive to zero has no error on the log scale worth the name.
@@ -71,7 +73,7 @@ def abundance_index(
     index["log_se"] = log_se
     index["lower"] = np.where(positive, centre * np.exp(-reach * log_se), centre - reach * se)
     index["upper"] = np.where(positive, centre * np.exp(reach * log_se), centre + reach * se)
-    return index.assign(note=notes)
+    return beside(cells.groups, {**index, "note": notes})
 
 
 def _beyond_the_data(fit: Fit, cells: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
@@ -81,34 +83,11 @@ def _beyond_the_data(fit: Fit, cells: pd.DataFrame) -> tuple[np.ndarray, list[st
     for module in model.modules():
         if isinstance(module, IID | MeshPrecision):
             labels.update(module.columns)
-    names = [name for slot in model.slots if not isinstance(slot.term, Offset) for name in slot.term.columns]
     beyond, covariates = np.zeros(len(cells), dtype=bool), []
-    for name in dict.fromkeys(name for name in names if name not in labels and has_column(cells, name)):
+    for name in (name for name in density_columns(model) if name not in labels and has_column(cells, name)):
         seen, wanted = column(fit.table, name), column(cells, name)
         if is_numeric_dtype(seen) and is_numeric_dtype(wanted):
             outside = ((wanted < seen.min()) | (wanted > seen.max())).to_numpy(dtype=bool, na_value=False)
             beyond |= outside
             covariates += [name] if outside.any() else []
     return beyond, covariates
-
-
-def group_notes(fit: Fit, groups: pd.DataFrame) -> list[str]:
-    """What a reader must know about each group's value: no samples, only zeros or none, or a fit that failed."""
-    model = fit.model
-    keys = {key: name for key, name in (("time", model.time), ("species", model.species)) if name is not None}
-    named = groups[list(keys)].rename(columns=keys)
-    levels = {name: Levels(fit.table, name) for name in keys.values()}
-    codes = {name: level.codes(named, unknown="allow") for name, level in levels.items()}
-    counted = fit.table if model.weights is None else fit.table[model.weights(fit.table) > 0]
-    general = [] if fit.converged else ["fit not converged"]
-    if re.search(r"\b(log\w*|sqrt|exp)\s*\(|\^|\*\*", model.response.text):
-        general.append(f"a total of {model.response.text}, not back-transformed")
-    sampled = set(zip(*(level.codes(counted) for level in levels.values()), strict=True))
-    notes = []
-    for row in range(len(groups)):
-        own = {name: levels[name].labels[code[row]] if code[row] >= 0 else None for name, code in codes.items()}
-        found = [group["reason"] for group in fit.record.degenerate if group["levels"].items() <= own.items()]
-        if keys and tuple(code[row] for code in codes.values()) not in sampled:
-            found.append("not sampled")
-        notes.append("; ".join(dict.fromkeys([*found, *general])))
-    return notes

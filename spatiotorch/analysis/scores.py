@@ -40,13 +40,15 @@ class Scores:
         """One row: `n`, the means per row `log_density` and `plug_in`, and `rmse`, each with its standard error."""
         missing = int((~self.rows["scored"]).sum())
         note = f"{missing:,} of {len(self.rows):,} rows could not be scored and are left out" if missing else ""
-        return pd.DataFrame([summarise(self.rows)]).assign(note=note)
+        return pd.DataFrame([summarise_rows(self.rows)]).assign(note=note)
 
     @property
     def by_species(self) -> pd.DataFrame:
         """As `overall` for each species; empty for a model of one."""
         groups = self.rows.groupby("species", observed=True) if "species" in self.rows else []
-        return pd.DataFrame([{"species": s, **summarise(rows)} for s, rows in groups], columns=["species", *SUMMARY])
+        return pd.DataFrame(
+            [{"species": s, **summarise_rows(rows)} for s, rows in groups], columns=["species", *SUMMARY]
+        )
 
     @property
     def complete(self) -> bool:
@@ -55,15 +57,15 @@ class Scores:
 
     @property
     def log_density(self) -> float:
-        return summarise(self.rows)["log_density"]
+        return summarise_rows(self.rows)["log_density"]
 
     @property
     def se(self) -> float:
-        return summarise(self.rows)["se"]
+        return summarise_rows(self.rows)["se"]
 
     @property
     def rmse(self) -> float:
-        return summarise(self.rows)["rmse"]
+        return summarise_rows(self.rows)["rmse"]
 
     def __repr__(self) -> str:
         (overall,) = self.overall.to_dict("records")
@@ -82,7 +84,7 @@ def mean_and_se(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     return mean, float(np.sqrt(n / (n - 1) * np.sum((shares * (values - mean)) ** 2)))
 
 
-def summarise(rows: pd.DataFrame) -> dict[str, float]:
+def summarise_rows(rows: pd.DataFrame) -> dict[str, float]:
     rows = rows[rows["scored"].to_numpy()]
     weights = rows["weight"].to_numpy()
     square, square_se = mean_and_se((rows["observed"] - rows["estimate"]).to_numpy() ** 2, weights)

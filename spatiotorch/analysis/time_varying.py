@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.analysis.arguments import require_fit
+from spatiotorch.analysis.results import convergence_note, joined, wald
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import Latent
 from spatiotorch.nn.model import LatentModel, Slot
@@ -51,8 +52,6 @@ def _coefficients(fit: Fit, slot: Slot, reach: float) -> pd.DataFrame:
         return latent[slot.name] + (torch.stack(parts).sum() if parts else 0)
 
     result = fit.derive(coefficient)
-    estimate, se = result.value.cpu().numpy(), result.se.cpu().numpy()
-    notes = [*([] if means else [_DEPARTURE]), *([] if fit.converged else ["fit not converged"])]
-    columns = {"term": slot.name, "time": term.precision.entries()[fit.model.time], "estimate": estimate, "se": se}
-    limits = {"lower": estimate - reach * se, "upper": estimate + reach * se}
-    return pd.DataFrame(columns | limits).assign(note="; ".join(notes))
+    labels = {"term": slot.name, "time": term.precision.entries()[fit.model.time]}
+    table = pd.DataFrame(labels | wald(result.value.cpu().numpy(), result.se.cpu().numpy(), reach))
+    return table.assign(note=joined("" if means else _DEPARTURE, convergence_note(fit)))

@@ -6,14 +6,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from spatiotorch.analysis.community.matrix import eigenanalysis, interactions
-from spatiotorch.analysis.community.term import dynamics_name, fitted_dynamics
+from spatiotorch.analysis.community.term import fitted_dynamics
+from spatiotorch.analysis.terms import slots_of
 from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
+from spatiotorch.messages import listing
 from spatiotorch.nn.interactions.base import host
+from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.plots.maps import vertex_maps
 from spatiotorch.plots.rasters import vertex_raster
 from spatiotorch.plots.style import GREY, colour, new_figure, panels, plain
-from spatiotorch.tables.columns import listing
 from spatiotorch.training.result import Fit
 
 MOST_LABELLED = 12  # species, past which the cells of a matrix are too small for their numbers
@@ -103,7 +105,8 @@ def _at_vertices(fit: Fit) -> tuple[Mesh, np.ndarray]:
     term = fitted_dynamics(fit)
     if (mesh := term.space.mesh) is None:
         raise InputError("These dynamics are not on a mesh, so there is nothing to map.")
-    return mesh, host(fit.posterior.latent[dynamics_name(fit)]).reshape(-1, len(term.levels), mesh.n_vertices)
+    (slot,) = slots_of(fit.model, Dynamics)
+    return mesh, host(fit.posterior.latent[slot.name]).reshape(-1, len(term.levels), mesh.n_vertices)
 
 
 def _matrix(values: np.ndarray, texts: list[str], labels: list[str], what: str, across: str, down: str) -> Figure:

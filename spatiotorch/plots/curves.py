@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from spatiotorch.errors import InputError, TooLargeError
+from spatiotorch.errors import InputError
+from spatiotorch.plots.arguments import require_few_panels, require_table
 from spatiotorch.plots.style import GREY, band, colour, legend_label, panels, plain, whole_ticks
 from spatiotorch.tables.columns import is_numeric
 
@@ -19,19 +20,19 @@ _MARKERS = "osD^v"
 def index_series(index: pd.DataFrame) -> Figure:
     """What `abundance_index` gave, with a panel for each species and region. Times with a note are marked."""
     keys = _keys(index, "estimate", ["lower", "upper"], "abundance_index")
+    index = index.assign(note=index["note"].fillna("") if "note" in index else "")
     along = "time" if "time" in keys else keys[-1] if keys else None
     groups = _split(index, [key for key in keys if key != along])
     figure, axes = panels(len(groups), size=(6.6, 3.5) if len(groups) == 1 else (3.7, 2.6))
     value = "bias_corrected" if "bias_corrected" in index else "estimate"
-    notes = index["note"].fillna("") if "note" in index else pd.Series("", index.index)
-    kinds, marked = [note for note in notes.unique() if note], {}
+    kinds, marked = [note for note in index["note"].unique() if note], {}
     for ax, (title, rows) in zip(axes, groups, strict=True):
         x = _along(ax, rows[along] if along else pd.Series(["total"] * len(rows)))
         y, lower, upper = (rows[name].to_numpy() for name in (value, "lower", "upper"))
         if along == "time":
             order = np.argsort(x)
             ax.plot(x[order], y[order], color=colour(0), linewidth=1, alpha=0.5)
-        own = rows["note"].fillna("").to_numpy() if "note" in rows else np.full(len(rows), "")
+        own = rows["note"].to_numpy()
         for i, note in enumerate(["", *kinds]):
             if (at := own == note).any():
                 ax.vlines(x[at], lower[at], upper[at], color=colour(i), linewidth=1.3)
@@ -58,7 +59,7 @@ def index_series(index: pd.DataFrame) -> Figure:
 def residual_qq(residuals: pd.DataFrame) -> Figure:
     """What `residuals` gave, against normal quantiles, by species. Each point of a right model is in the band 95% of
     the time."""
-    _keys(residuals, "residual", [], "residuals")
+    require_table(residuals, ["residual"], "residuals")
     groups = _split(residuals, ["species"] if "species" in residuals else [])
     figure, axes = panels(len(groups), size=(4.2, 4.0) if len(groups) == 1 else (2.8, 2.6))
     for ax, (title, rows) in zip(axes, groups, strict=True):
@@ -87,7 +88,7 @@ def effect_curves(*effects: pd.DataFrame) -> Figure:
         covariate, *by = _keys(table, first, ["estimate", "lower", "upper"], "effects")
         species = _split(table, [name for name in by if name == "species"])
         shown += [(covariate, [name for name in by if name != "species"], *group) for group in species]
-    _check_count(len(shown))
+    require_few_panels(len(shown), MOST_PANELS)
     count = len({title for _, _, title, _ in shown})
     figure, axes = panels(
         len(shown),
@@ -121,21 +122,15 @@ def _draw_effect(ax: Axes, rows: pd.DataFrame, covariate: str, by: list[str]) ->
 
 def _keys(table: pd.DataFrame, first: str, others: Sequence[str], maker: str) -> list[str]:
     """The columns before the first result, which say what each row is."""
-    if not isinstance(table, pd.DataFrame) or table.empty or any(name not in table for name in (first, *others)):
-        raise InputError(f"Expected the table that spatiotorch.{maker} gives, with the column '{first}'.")
+    require_table(table, [first, *others], maker)
     return list(table.columns[: list(table.columns).index(first)])
-
-
-def _check_count(n: int) -> None:
-    if n > MOST_PANELS:
-        raise TooLargeError(f"{n} panels are too many to read; the limit is {MOST_PANELS}. Pass some of the rows.")
 
 
 def _split(table: pd.DataFrame, keys: list[str]) -> list[tuple[str, pd.DataFrame]]:
     if not keys:
         return [("", table)]
     groups = [(", ".join(map(str, key)), rows) for key, rows in table.groupby(keys, sort=False, observed=True)]
-    _check_count(len(groups))
+    require_few_panels(len(groups), MOST_PANELS)
     return groups
 
 

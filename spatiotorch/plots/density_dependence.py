@@ -7,20 +7,20 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
 from spatiotorch.analysis.density_dependence.projection import ABUNDANCES, EDGE, area_abundance, project
 from spatiotorch.analysis.density_dependence.response import (
     abundance_series,
     response_mesh,
+    response_slot,
     response_term,
     spatial_terms,
 )
-from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
-from spatiotorch.plots.maps import axis_names
-from spatiotorch.plots.rasters import Extent, Raster, cell_raster, vertex_raster
-from spatiotorch.plots.style import band, colour, new_figure, panels, plain, whole_ticks
+from spatiotorch.plots.maps import draw_map
+from spatiotorch.plots.rasters import Extent, cell_raster, vertex_raster
+from spatiotorch.plots.style import band, colour, log_ticks, new_figure, panels, plain, whole_ticks
 from spatiotorch.training.result import Fit
 
 _WIDTH = 3.2  # inches
@@ -33,19 +33,19 @@ def plot_response(*fits: Fit) -> Figure:
     """
     if not 1 <= len(fits) <= 4:
         raise InputError(f"Give from one to four fits, not {len(fits)}.")
-    terms = [response_term(fit) for fit in fits]
     rasters = [vertex_raster(mesh := response_mesh(fit), mesh.points(fit.table)) for fit in fits]
     maps = [(0, name, "Spatial field", "In an average year") for name in spatial_terms(fits[0])[:1]]
-    for i, (fit, term) in enumerate(zip(fits, terms, strict=True)):
-        name = next(slot.name for slot in fit.model.slots if slot.term is term)
-        maps.append((i, name, f"Response, {term.method}", "Per unit of log abundance"))
+    for i, fit in enumerate(fits):
+        maps.append((i, response_slot(fit).name, f"Response, {response_term(fit).method}", "Per unit of log abundance"))
     figure, axes = _row(len(maps) + 1, rasters[0].extent)
     for ax, (i, name, title, label) in zip(axes, maps, strict=False):
         image = rasters[i].image(fits[i].posterior.latent[name].cpu().numpy())
         # A response estimated as zero must look like zero, and not like its rounding errors.
         limit = max(float(np.nanmax(np.abs(image))), 0.01)
         scale = ScalarMappable(Normalize(-limit, limit), "RdBu_r")
-        _map(ax, rasters[i], image, scale, title, response_mesh(fits[i]), first=ax is axes[0], face="0.88")
+        draw_map(ax, rasters[i].extent, image, scale, response_mesh(fits[i]), first=ax is axes[0])
+        ax.set_facecolor("0.88")
+        ax.set_title(title, fontsize=10)
         bar = figure.colorbar(scale, ax=ax, location="bottom", shrink=0.85, pad=0.03, ticks=MaxNLocator(4))
         bar.set_label(label, fontsize=8)
         bar.ax.tick_params(labelsize=8)
@@ -64,12 +64,15 @@ def plot_projection(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge
     figure, axes = _row(4, raster.extent)
     domain = raster.image(np.zeros(len(by_abundance[0])))
     outline = ScalarMappable(Normalize(-1, 6), "Greys")
-    for ax in axes:
-        _map(ax, raster, domain, outline, "Range edges", mesh, first=ax is axes[0], face="white")
+    for ax, title in zip(
+        axes, [*(f"{name.capitalize()} abundance" for name in ABUNDANCES), "Range edges"], strict=True
+    ):
+        draw_map(ax, raster.extent, domain, outline, mesh, first=ax is axes[0])
+        ax.set_title(title, fontsize=10)
     handles = []
     for i, (name, cells) in enumerate(zip(ABUNDANCES, by_abundance, strict=True)):
         image = raster.image(cells["estimate"].where(cells["in_range"]).to_numpy())
-        _map(axes[i], raster, image, scale, f"{name.capitalize()} abundance", mesh, first=i == 0, face="white")
+        draw_map(axes[i], raster.extent, image, scale, mesh, first=i == 0)
         width = 3.0 - i
         _draw_edge(axes[3], raster.extent, np.isfinite(image), colour(i), width)
         share = cells["area"][cells["in_range"]].sum() / cells["area"].sum()
@@ -77,8 +80,7 @@ def plot_projection(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge
     figure.legend(handles=handles, loc="lower right", fontsize=8, frameon=False)
     bar = figure.colorbar(scale, ax=axes, location="bottom", shrink=0.45, pad=0.03, aspect=40)
     bar.set_label(f"Density, where it is at least {100 * edge:g}% of the map's largest", fontsize=8)
-    bar.locator = LogLocator(subs=(1,) if shown.max() > 300 * shown.min() else (1, 2, 5))
-    bar.formatter, bar.minorformatter = FuncFormatter(lambda x, _: f"{x:,.6g}"), NullFormatter()
+    log_ticks(bar)
     bar.ax.tick_params(labelsize=8)
     figure.suptitle(plain(fit.model.response.text), fontsize=11)
     return figure
@@ -104,20 +106,6 @@ def _row(n: int, extent: Extent) -> tuple[Figure, list[Axes]]:
     aspect = float(np.clip((top - bottom) / (right - left), 0.5, 1.8))
     figure = new_figure(_WIDTH * n + 0.4, (_WIDTH - 0.3) * aspect + 1.7)
     return figure, list(figure.subplots(1, n))
-
-
-def _map(
-    ax: Axes, raster: Raster, image: np.ndarray, scale: ScalarMappable, title: str, mesh: Mesh, first: bool, face: str
-) -> None:
-    colours = scale.to_rgba(np.ma.masked_invalid(image), bytes=True)
-    ax.imshow(colours, origin="lower", extent=raster.extent, interpolation="nearest")
-    ax.set_facecolor(face)
-    ax.set_title(title, fontsize=10)
-    ax.spines[:].set_visible(False)
-    ax.tick_params(labelsize=8, length=2, labelleft=first)
-    ax.xaxis.set_major_locator(MaxNLocator(4))
-    ax.set_xlabel(plain(axis_names(mesh)[0]), fontsize=8)
-    ax.set_ylabel(plain(axis_names(mesh)[1]) if first else "", fontsize=8)
 
 
 def _draw_edge(ax: Axes, extent: Extent, inside: np.ndarray, line_colour: str, width: float) -> None:

@@ -12,9 +12,10 @@ from matplotlib.ticker import MaxNLocator
 
 from spatiotorch.analysis.graphical.description import path_table
 from spatiotorch.analysis.graphical.system import Source
-from spatiotorch.errors import InputError, TooLargeError
+from spatiotorch.errors import InputError
 from spatiotorch.linalg.general import components
 from spatiotorch.linalg.structure import Structure
+from spatiotorch.plots.arguments import require_few_panels
 from spatiotorch.plots.style import GREY, band, colour, new_figure, panels, plain, whole_ticks
 from spatiotorch.tables import column
 
@@ -27,7 +28,7 @@ Node = tuple[str, str]
 
 
 def plot_paths(fit: Source, *, term: str | None = None) -> Figure:
-    """Boxes and arrows, with each estimate and its standard error. An arrow whose interval includes zero is pale."""
+    """Each arrow with its estimate and standard error. It is pale if its interval includes zero or is unknown."""
     table = path_table(fit, term=term)
     if table.empty:
         raise InputError("This model has no arrows to draw.")
@@ -36,7 +37,8 @@ def plot_paths(fit: Source, *, term: str | None = None) -> Figure:
     corners = np.array(list(points.values()))
     margin = np.array([1.3, 1.2 if len(set(corners[:, 0])) > 2 else 0.6])
     low, high = corners.min(axis=0) - margin, corners.max(axis=0) + margin
-    ax = new_figure(*(high - low), constrained=False).add_axes((0, 0, 1, 1))
+    figure = new_figure(*(high - low), constrained=False)
+    ax = figure.add_axes((0, 0, 1, 1))
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set_axis_off()
     boxes = {}
@@ -51,7 +53,7 @@ def plot_paths(fit: Source, *, term: str | None = None) -> Figure:
         start, end = points[source], points[target]
         parallel = sum({*pair} == {source, target} for pair in ends[:position])
         bend = _bend(start, end, corners, parallel, (target, source) in ends)
-        unsure = "se" in table and row.lower < 0 < row.upper
+        unsure = "se" in table and not (row.lower >= 0 or row.upper <= 0)
         shade = colour(int(row.estimate < 0))
         arrow = FancyArrowPatch(
             tuple(start),
@@ -68,17 +70,20 @@ def plot_paths(fit: Source, *, term: str | None = None) -> Figure:
         )
         ax.add_patch(arrow)
         value = f"{'r = ' * (row.heads == 2)}{row.estimate:.3g}" + (
-            f" ± {row.se:.2g}" if "se" in table and row.se else ""
+            f" ± {row.se:.2g}" if "se" in table and row.se > 0 else ""
         )
         label = value if "->" in row.name or row.heads == 2 else f"{plain(row.name)}\n{value}"
         taken.append(place := _label_place(start, end, bend, taken))
         backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
         ax.text(place[0], place[1], label, ha="center", va="center", fontsize=8.5, color=shade, bbox=backing)
-    return ax.figure  # type: ignore[return-value]
+    return figure
 
 
 def plot_effects(effects: pd.DataFrame, *, along: str | None = None) -> Figure:
-    """Total effects from `path_effects` with intervals, against a lag or distance; circles are direct."""
+    """Total effects from `path_effects` with intervals, against a lag or distance; circles are direct.
+
+    With another lag or distance, its first six values get a line each.
+    """
     keys = [str(name) for name in effects if name not in _STATISTICS]
     steps = [name for name in keys if name == "distance" or name.split("_")[0] == "lag"]
     if effects.empty or "effect" not in effects or not steps or along not in (None, *steps):
@@ -156,10 +161,7 @@ def _groups(table: pd.DataFrame, by: Sequence[str]) -> dict[str, pd.DataFrame]:
         pair = [f"{parts.pop('source')} → {parts.pop('target')}"] if {"source", "target"} <= parts.keys() else []
         shown = [v if isinstance(v, str) else f"{name.replace('_', ' in ')} {v:g}" for name, v in parts.items()]
         groups[", ".join(pair + shown)] = rows
-    if len(groups) > MOST_PANELS:
-        raise TooLargeError(
-            f"{len(groups):,} groups are too many to read; the limit is {MOST_PANELS}. Choose some rows."
-        )
+    require_few_panels(len(groups), MOST_PANELS)
     return groups
 
 

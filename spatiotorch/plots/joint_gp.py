@@ -10,10 +10,12 @@ from matplotlib.lines import Line2D
 
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.joint_gp.counts import predict_counts
-from spatiotorch.errors import InputError, TooLargeError
+from spatiotorch.errors import InputError
+from spatiotorch.plots.arguments import require_few_panels, require_table
 from spatiotorch.plots.maps import cell_maps
 from spatiotorch.plots.style import GREY, band, colour, panels, plain, whole_ticks
 from spatiotorch.tables import Levels, has_column, numeric_column
+from spatiotorch.training.intervals import normal_quantile
 from spatiotorch.training.result import Fit
 
 MOST_PANELS = 120
@@ -27,10 +29,10 @@ def plot_responses(curves: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Figure:
     """What `response_curves` gave, with species in rows and terms in columns; several models by name are overlaid."""
     tables = dict(curves) if isinstance(curves, Mapping) else {"": curves}
     for table in list(tables.values()) or [None]:
-        _require(table, ["term", "covariate", "species", "value", "category", "lower"], "response_curves")
+        require_table(table, ["term", "covariate", "species", "value", "category", "lower"], "joint_gp.response_curves")
     every = pd.concat(tables.values())
     terms, species = (every[name].unique().tolist() for name in ("term", "species"))
-    _check_count(len(terms) * len(species))
+    require_few_panels(len(terms) * len(species), MOST_PANELS)
     size = (2.0, 1.5) if len(terms) * len(species) > 12 else (3.2, 2.3)
     figure, axes = panels(len(terms) * len(species), columns=len(terms), size=size)
     for position, ax in enumerate(axes):
@@ -66,9 +68,9 @@ def plot_responses(curves: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Figure:
 
 def plot_correlations(correlations: pd.DataFrame) -> Figure:
     """What `correlations` gave, as a matrix for each term. A correlation whose interval leaves out zero is bold."""
-    _require(correlations, ["term", "species", "other", "estimate", "lower", "upper"], "correlations")
+    require_table(correlations, ["term", "species", "other", "estimate", "lower", "upper"], "joint_gp.correlations")
     groups = list(correlations.groupby("term", sort=False))
-    _check_count(len(groups))
+    require_few_panels(len(groups), MOST_PANELS)
     side = min(6.0, 1.9 + 0.3 * (correlations["other"].nunique() + 1))
     figure, axes = panels(len(groups), size=(side, side))
     for ax, (term, rows) in zip(axes, groups, strict=True):
@@ -106,9 +108,9 @@ def plot_series(fits: Fit | Mapping[str, Fit], along: str, table: pd.DataFrame |
     rows, species = first.table if table is None else table, _species(first)
     if not isinstance(rows, pd.DataFrame) or not has_column(rows, species.name):
         raise InputError(f"The table must be a long one, with the column '{species.name}'.")
-    _check_count(2 * len(species))
+    require_few_panels(2 * len(species), MOST_PANELS)
     figure, axes = panels(2 * len(species), columns=2, size=(4.6, 2.4), share_x=True)
-    x, codes = numeric_column(rows, along), species.codes(rows)
+    x, codes, reach = numeric_column(rows, along), species.codes(rows), normal_quantile(0.95)
     predicted = [predict_counts(fit, rows) for fit in named.values()]
     seen_x, seen_y = numeric_column(first.table, along), first.model.response(first.table)
     has_counts = all(has_column(rows, name) for name in first.model.response.columns)
@@ -118,7 +120,7 @@ def plot_series(fits: Fit | Mapping[str, Fit], along: str, table: pd.DataFrame |
         own, seen = own[np.argsort(x[own])], species.codes(first.table) == code
         for i, values in enumerate(predicted):
             link, se, mean = (values[name].to_numpy()[own] for name in ("link", "link_se", "mean"))
-            band(left, x[own], link, link - 1.96 * se, link + 1.96 * se, colour=colour(i))
+            band(left, x[own], link, link - reach * se, link + reach * se, colour=colour(i))
             right.plot(x[own], mean, color=colour(i), linewidth=1.4)
         right.plot(seen_x[seen], seen_y[seen], ".", color="black", markersize=4)
         if has_counts and len(unseen := own[~np.isin(x[own], seen_x[seen])]):
@@ -180,13 +182,3 @@ def _species(fit: Fit) -> Levels:
     if fit.model.species is None:
         raise InputError("This figure is for a model of several species. Give LatentModel its `species` column.")
     return Levels(fit.table, fit.model.species)
-
-
-def _require(table: object, columns: list[str], maker: str) -> None:
-    if not isinstance(table, pd.DataFrame) or table.empty or not set(columns) <= set(table.columns):
-        raise InputError(f"Expected the table that spatiotorch.joint_gp.{maker} gives.")
-
-
-def _check_count(n: int) -> None:
-    if n > MOST_PANELS:
-        raise TooLargeError(f"{n} panels are too many to read; the limit is {MOST_PANELS}. Pass some of the rows.")

@@ -9,13 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from spatiotorch.analysis.local_trends.summary import WHOLE, Summary, summarise
 from spatiotorch.errors import InputError
-from spatiotorch.plots.maps import axis_names
+from spatiotorch.plots.maps import draw_map
 from spatiotorch.plots.rasters import cell_raster
-from spatiotorch.plots.style import band, colour, new_figure, plain, whole_ticks
+from spatiotorch.plots.style import band, colour, log_ticks, new_figure, plain, whole_ticks
 from spatiotorch.training.result import Fit
 
 
@@ -45,14 +44,9 @@ def plot_trends(source: Fit | Summary, grid: pd.DataFrame | None = None, **optio
     ]
     for i, (ax, (title, name, label, scale)) in enumerate(zip(axes, layers, strict=False)):
         image = raster.image(cells[name].to_numpy(dtype=float)).clip(*scale.get_clim())
-        colours = scale.to_rgba(np.ma.masked_invalid(image), bytes=True)
-        ax.imshow(colours, origin="lower", extent=raster.extent, interpolation="nearest")
+        draw_map(ax, raster.extent, image, scale, mesh, first=i == 0 or aspect <= 1.3)
         ax.set_facecolor("0.88" if i == 0 else "0.96")
         ax.set_title(title, fontsize=11)
-        ax.spines[:].set_visible(False)
-        ax.tick_params(labelsize=8, length=2, labelleft=i == 0 or aspect <= 1.3)
-        ax.xaxis.set_major_locator(MaxNLocator(4))
-        ax.set_xlabel(plain(axis_names(mesh)[0]), fontsize=9)
         _draw_breaks(ax, summary)
         bar = figure.colorbar(scale, ax=ax, location="bottom" if aspect > 1.3 else "right", shrink=0.9, pad=0.02)
         bar.set_label(plain(label), fontsize=8)
@@ -61,10 +55,7 @@ def plot_trends(source: Fit | Summary, grid: pd.DataFrame | None = None, **optio
             bar.set_ticks(summary.clusters["cluster"].tolist())
             bar.minorticks_off()
         elif name == "mean_density":
-            decades = np.log10(np.divide(*scale.get_clim()[::-1]))
-            bar.locator = MaxNLocator(4) if decades < 1 else LogLocator(subs=(1, 3) if decades < 3 else (1,))
-            bar.formatter, bar.minorformatter = FuncFormatter(lambda x, _: f"{x:,.6g}"), NullFormatter()
-    axes[0].set_ylabel(plain(axis_names(mesh)[1]), fontsize=9)
+            log_ticks(bar)
     _draw_centres(axes[3], summary)
     # In one row, a short legend has room beside the colour bars.
     if (legend := axes[3].get_legend()) is not None:

@@ -9,13 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from spatiotorch.domains.mesh import Mesh
-from spatiotorch.errors import InputError, TooLargeError
+from spatiotorch.errors import InputError
+from spatiotorch.plots.arguments import require_few_panels
 from spatiotorch.plots.rasters import Extent, Raster, bounds, cell_raster, span, vertex_raster
-from spatiotorch.plots.style import new_figure, plain
+from spatiotorch.plots.style import log_ticks, new_figure, plain
 
 MOST_PANELS = 120
 # A log scale spans at most this factor, so that places that are all but empty do not use up the colours.
@@ -29,6 +30,18 @@ Panels = Mapping[str, tuple[np.ndarray, ArrayLike]]
 
 def axis_names(mesh: Mesh) -> tuple[str, str]:
     return mesh.coordinates if mesh.crs is None else ("Easting (km)", "Northing (km)")
+
+
+def draw_map(ax: Axes, extent: Extent, image: np.ndarray, scale: ScalarMappable, mesh: Mesh, *, first: bool) -> None:
+    """One map in a figure of unlike panels. Only the `first` of a row has labels along y."""
+    colours = scale.to_rgba(np.ma.masked_invalid(image), bytes=True)
+    ax.imshow(colours, origin="lower", extent=extent, interpolation="nearest")
+    ax.spines[:].set_visible(False)
+    ax.tick_params(labelsize=8, length=2, labelleft=first)
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    across, up = axis_names(mesh)
+    ax.set_xlabel(plain(across), fontsize=8)
+    ax.set_ylabel(plain(up) if first else "", fontsize=8)
 
 
 def vertex_maps(
@@ -71,8 +84,7 @@ def point_maps(samples: Panels, *, label: str, axes: Sequence[str], limit: float
 def _check_count(n: int) -> None:
     if not n:
         raise InputError("There is nothing to map.")
-    if n > MOST_PANELS:
-        raise TooLargeError(f"{n} maps are too many to read; the limit is {MOST_PANELS}. Choose `times` or `species`.")
+    require_few_panels(n, MOST_PANELS, "Choose `times` or `species`.")
 
 
 def _values(values: ArrayLike, n: int, title: str) -> np.ndarray:
@@ -176,8 +188,6 @@ def _framed(
     bar = figure.colorbar(scale, cax=slot, extend=extend)
     bar.set_label(plain(label), fontsize=float(np.clip(135 * size[1] / max(1, len(label)) - 1, 6, 10)))
     bar.ax.tick_params(labelsize=9)
-    if isinstance(norm := scale.norm, LogNorm):
-        few_decades = float(norm.vmax or 1) / float(norm.vmin or 1) < 300
-        bar.locator = LogLocator(subs=(1, 2, 5) if few_decades else (1,))
-        bar.formatter, bar.minorformatter = FuncFormatter(lambda x, _: f"{x:,.6g}"), NullFormatter()
+    if isinstance(scale.norm, LogNorm):
+        log_ticks(bar)
     return figure, frames

@@ -9,16 +9,16 @@ import torch
 from matplotlib.figure import Figure
 
 from spatiotorch.analysis.arguments import require_fit
-from spatiotorch.analysis.folds import model_mesh
 from spatiotorch.analysis.predictive import as_eta
+from spatiotorch.analysis.terms import meshes, model_mesh
 from spatiotorch.domains.drawing import draw_mesh
 from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
+from spatiotorch.messages import listing
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.plots.maps import axis_names, cell_maps, point_maps, vertex_maps
 from spatiotorch.plots.style import new_figure
 from spatiotorch.tables import Levels, has_column, numeric_column
-from spatiotorch.tables.columns import listing
 from spatiotorch.tables.levels import level_value
 from spatiotorch.training.cells import Cells
 from spatiotorch.training.result import Fit
@@ -49,10 +49,10 @@ def field_map(fit: Fit, term: str, *, se: bool = False, times: Choice = None, sp
     model = fit.model
     precision = model[term].precision
     if precision is None or (mesh := precision.mesh) is None:
-        raise InputError(f"'{term}' is not a field on a mesh. These terms are: {listing(mapped_terms(model), 12)}.")
+        raise InputError(f"'{term}' is not a field on a mesh. These terms are: {listing(list(meshes(model)), 12)}.")
     values = fit.latent(term, se=se)["se" if se else "estimate"].to_numpy().reshape(-1, mesh.n_vertices)
     layers = field_layers(model, term)
-    shown = layers.index[_chosen(model, layers, times, species)]
+    shown = layers.index[chosen_rows(model, layers, times, species)]
     titles = _titles(layers.loc[shown])
     return vertex_maps(
         mesh,
@@ -83,7 +83,7 @@ def prediction_map(
     """
     require_fit(fit)
     cells = Cells.from_grid(fit.model, fit.table, grid).table
-    cells = cells[_chosen(fit.model, cells, times, species)]
+    cells = cells[chosen_rows(fit.model, cells, times, species)]
     predicted = fit.predict(cells, se=se, offset=False)
     return predicted_maps(fit.model, cells, predicted, se=se, log=log, coordinates=coordinates)
 
@@ -126,17 +126,11 @@ def residual_map(
         isinstance(residuals, pd.DataFrame) and "residual" in residuals and residuals.index.equals(fit.table.index)
     ):
         raise InputError("`residuals` must be all that spatiotorch.residuals gives for this fit.")
-    chosen = _chosen(fit.model, fit.table, times, species)
+    chosen = chosen_rows(fit.model, fit.table, times, species)
     table, values = fit.table[chosen], residuals["residual"].to_numpy()[chosen]
     points, axes = positions(fit.model, table, coordinates)
     maps = {title: (points[rows], values[rows]) for title, rows in _by_panel(fit.model, table)}
     return point_maps(maps, label="Quantile residual", axes=axes, limit=3)
-
-
-def mapped_terms(model: LatentModel) -> list[str]:
-    return [
-        slot.name for slot in model.slots if slot.term.precision is not None and slot.term.precision.mesh is not None
-    ]
 
 
 def field_layers(model: LatentModel, term: str) -> pd.DataFrame:
@@ -173,7 +167,7 @@ def _reads_x_y(model: LatentModel) -> bool:
     return {"x", "y"} <= {name.casefold() for slot in model.slots for name in slot.term.columns}
 
 
-def _chosen(model: LatentModel, table: pd.DataFrame, times: Choice, species: Choice) -> np.ndarray:
+def chosen_rows(model: LatentModel, table: pd.DataFrame, times: Choice, species: Choice) -> np.ndarray:
     chosen = np.ones(len(table), dtype=bool)
     for what, name, wanted in (("times", model.time, times), ("species", model.species, species)):
         if wanted is None:

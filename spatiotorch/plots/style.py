@@ -5,11 +5,12 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
-from spatiotorch.tables.columns import shorten
+from spatiotorch.messages import shorten
 
 DPI = 110
 GREY = "0.45"
@@ -81,3 +82,11 @@ def whole_ticks(ax: Axes) -> None:
     """Years, ages and ranks along x, without fractions or an offset."""
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.ticklabel_format(axis="x", useOffset=False, style="plain")
+
+
+def log_ticks(bar: Colorbar) -> None:
+    """Plain numbers along a logarithmic colour bar, closer together the fewer decades it spans."""
+    low, high = bar.mappable.get_clim()
+    spread = high / low
+    bar.locator = MaxNLocator(4) if spread < 10 else LogLocator(subs=(1, 2, 5) if spread < 300 else (1,))
+    bar.formatter, bar.minorformatter = FuncFormatter(lambda x, _: f"{x:,.6g}"), NullFormatter()

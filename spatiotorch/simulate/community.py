@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import Delaunay, distance_matrix
 from scipy.special import kv
 
+from spatiotorch.analysis.arguments import whole_number
 from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
 
@@ -56,24 +57,27 @@ def simulate_community(
     matrix = np.array(interactions, dtype=float)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all():
         raise InputError(f"The interactions must be a square matrix of finite numbers, but have shape {matrix.shape}.")
-    if min(sites, years, samples) < 1 or not range > 0:
-        raise InputError("The numbers of sites, years and samples, and the range, must be positive.")
+    for name, count in (("sites", sites), ("years", years), ("samples", samples)):
+        whole_number(count, name, 1)
+    if not range > 0:
+        raise InputError(f"`range` must be a positive distance, not {range}.")
     size, covariance = len(matrix), np.array(process_covariance, dtype=float)
     try:
         mean, sd, offset = (
             np.broadcast_to(np.array(value, dtype=float), size)[:, None]
             for value in (productivity_mean, productivity_sd, initial_offset)
         )
-        among = np.linalg.cholesky(
-            (covariance * np.eye(size) if covariance.ndim == 0 else covariance).reshape(size, size)
-        )
+        covariance = (covariance * np.eye(size) if covariance.ndim == 0 else covariance).reshape(size, size)
+        among = np.linalg.cholesky(covariance)
     except ValueError:
         raise InputError(
             f"Give one number or {size} for each mean, offset and sd, and a variance or a positive definite "
             f"{size} by {size} matrix for the process covariance."
         ) from None
+    if not np.allclose(covariance, covariance.T, rtol=1e-8, atol=1e-12 * covariance.max()):
+        raise InputError("The process covariance must be symmetric. Give both of its triangles.")
 
-    generator = np.random.default_rng(seed)
+    generator = np.random.default_rng(whole_number(seed, "seed", 0))
     places = generator.uniform(size=(sites, 2))
     scaled = np.maximum(8**0.5 / range * distance_matrix(places, places), 1e-12)
     values, axes = np.linalg.eigh(scaled * kv(1, scaled))

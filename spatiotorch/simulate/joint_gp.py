@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from spatiotorch.analysis.arguments import whole_number
 from spatiotorch.errors import InputError
 
 FISH = ("whitefish", "vendace", "three_spined", "nine_spined")
@@ -26,9 +27,10 @@ def simulate_coast(sites: int = 160, *, plant_share: float = 70 / 160, seed: int
     The four fish are negative binomial counts in `volume`. The three plants are binomial counts out of `points`, and
     are empty except at `plant_share` of the sites. Each `link_<species>` is the true predictor, without effort.
     """
-    if sites < 2 * _REGIONS or not 0 < plant_share <= 1:
-        raise InputError(f"Give at least 10 sites and a plant share in (0, 1], not {sites} and {plant_share}.")
-    rng = np.random.default_rng(seed)
+    sites = whole_number(sites, "sites", 2 * _REGIONS)
+    if not 0 < plant_share <= 1:
+        raise InputError(f"`plant_share` must be above 0 and at most 1, not {plant_share}.")
+    rng = np.random.default_rng(whole_number(seed, "seed", 0))
     species = len(FISH) + len(PLANTS)
     region = np.arange(sites) % _REGIONS
     places = rng.uniform(0, _REGION_KM, (sites, 2)) + np.outer(region, [0, _REGION_KM])

@@ -13,18 +13,21 @@ from torch import Tensor
 from spatiotorch.analysis.arguments import seeded, whole_number
 from spatiotorch.analysis.conditioning import condition
 from spatiotorch.analysis.predictive import as_eta
+from spatiotorch.analysis.terms import density_columns, slots_of
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.layout import Layout
 from spatiotorch.laplace.rows import Rows
 from spatiotorch.linalg import require_memory
+from spatiotorch.messages import listing
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.naming import Names, Value, entry_names, set_parameters
 from spatiotorch.nn.parameter import Parameter
 from spatiotorch.nn.precisions.flat import Flat
+from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.nn.terms.gaussian_process import GaussianProcess
 from spatiotorch.nn.terms.offset import Offset
 from spatiotorch.tables import Expression, column, has_column
-from spatiotorch.tables.columns import listing, quoted
+from spatiotorch.tables.columns import quoted
 from spatiotorch.training.cells import Cells
 from spatiotorch.training.result import Fit
 
@@ -140,10 +143,20 @@ def _prepared(model: LatentModel, table: pd.DataFrame, parameters: Mapping[str, 
     model, is_new = copy.deepcopy(model), not model.is_set_up
     if is_new:
         _set_up_without_response(model, table)
+    else:
+        _hold_community_means(model)
     set_parameters(model, fixed=parameters)
     if is_new and (missing := _unchosen(model)):
         raise InputError(f"Give `parameters` a value for {listing(missing, 20)}: there is no fit to take them from.")
     return model
+
+
+def _hold_community_means(model: LatentModel) -> None:
+    """To ease fitting these follow B and each other, and so would leave their estimates when another is replaced."""
+    for term in (slot.term for slot in model.slots if isinstance(slot.term, Dynamics)):
+        productivity, offset = term.means(term.interactions())
+        term.productivity_mean.start(productivity.tolist())
+        term.initial_offset.start(offset.tolist())
 
 
 def _set_up_without_response(model: LatentModel, table: pd.DataFrame) -> None:
@@ -170,17 +183,15 @@ def _unchosen(model: LatentModel) -> list[str]:
 
 def _together(model: LatentModel, *tables: pd.DataFrame) -> pd.DataFrame:
     """The rows of the tables in one, so that one draw of the latent values serves them all."""
-    terms = [slot.term for slot in model.slots if not isinstance(slot.term, Offset)]
-    names = dict.fromkeys(name for term in terms for name in term.columns)
+    names = density_columns(model)
     parts = [pd.DataFrame({name: column(t, name).to_numpy() for name in names}, index=range(len(t))) for t in tables]
     return pd.concat(parts, ignore_index=True).assign(row_=0)
 
 
 def _offsets(model: LatentModel, table: pd.DataFrame) -> Tensor:
     offsets = torch.zeros(len(table), len(model.likelihood.predictors), dtype=torch.float64, device=model.device)
-    for slot in model.slots:
-        if isinstance(slot.term, Offset):
-            offsets[:, slot.predictor] += slot.term(slot.term.design(table).to(model.device), None)
+    for slot in slots_of(model, Offset):
+        offsets[:, slot.predictor] += slot.term(slot.term.design(table).to(model.device), None)
     return offsets
 
 
@@ -194,7 +205,7 @@ def _from_prior(
 ) -> tuple[Tensor, dict[str, Tensor]]:
     # Coefficients that REML integrated out have a flat prior, and stay at their estimates.
     sparse = [slot.name for slot in model.slots if not isinstance(slot.term.precision, Flat | None)]
-    random = sparse + [slot.name for slot in model.slots if isinstance(slot.term, GaussianProcess)]
+    random = sparse + [slot.name for slot in slots_of(model, GaussianProcess)]
     anew = random if terms is None else [terms] if isinstance(terms, str) else list(terms)
     for name in anew:
         if name not in random:

@@ -13,6 +13,9 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 from scipy.special import k1
 
+from spatiotorch.analysis.arguments import whole_number
+from spatiotorch.errors import InputError
+
 RANGE_KM, SPATIAL_SD, SPATIOTEMPORAL_SD = 70.0, 0.8, 0.45
 POWER, DISPERSION = 1.5, 3.5
 
@@ -27,7 +30,11 @@ class Survey:
 
 
 def simulate_survey(seed: int = 0, *, years: int = 8, hauls_a_year: int = 180, cell_km: float = 5.0) -> Survey:
-    rng = np.random.default_rng(seed)
+    years, hauls_a_year = whole_number(years, "years", 1), whole_number(hauls_a_year, "hauls_a_year", 1)
+    # Exact fields take a dense matrix over the cells, of which there are about 8,000 at the least size.
+    if not 2 <= cell_km <= 50:
+        raise InputError(f"`cell_km` must be from 2 to 50, not {cell_km}.")
+    rng = np.random.default_rng(whole_number(seed, "seed", 0))
     grid = _shelf(cell_km)
     scaled = np.sqrt(8) / RANGE_KM * cdist(*[grid[["x_km", "y_km"]].to_numpy()] * 2)
     np.fill_diagonal(scaled, 1e-9)

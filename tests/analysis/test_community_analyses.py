@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,8 +89,25 @@ def test_a_forecast_follows_the_recursion_and_widens():
     assert (np.diff(result["log_se"].to_numpy().reshape(3, 3)) > 0).all()
     with pytest.raises(st.InputError, match="no column 'year'"):
         analyses.forecast(fit, GRID.assign(year=1), 3)
-    with pytest.raises(st.InputError, match="1 or more"):
+    with pytest.raises(st.InputError, match="at least 1"):
         analyses.forecast(fit, GRID, 0)
+    timeless = copy.deepcopy(fit)
+    timeless.model.time = None
+    with pytest.raises(st.InputError, match="time='year'"):
+        analyses.forecast(timeless, GRID, 3)
+
+
+@pytest.mark.parametrize("replaced", [{"interactions": np.diag([-0.2, 0, 0])}, {"productivity_mean": [1.0, 0.5, 0]}])
+def test_a_simulation_keeps_the_estimates_that_are_not_replaced(replaced):
+    fit = rank_one_fit()
+    productivity, offset = (
+        fit.parameters["estimate"].filter(like=name).to_numpy() for name in ("productivity_mean", "initial_offset")
+    )
+    productivity = replaced.get("productivity_mean", productivity)
+    drawn = st.simulate_responses(fit, n=300, parameters=replaced).latent["dynamics"].reshape(300, 15, 3, -1)
+    for stage, expected in enumerate([productivity, productivity + offset]):
+        means = drawn[:, stage].mean(axis=2)
+        assert (np.abs(means.mean(axis=0) - expected) < 4.5 * means.std(axis=0) / np.sqrt(300)).all()
 
 
 def test_aic_selects_the_true_rank():
@@ -124,6 +143,8 @@ def test_the_simulator_follows_the_recursion():
     assert counts["count"].mean() == pytest.approx(np.exp(x).mean(), rel=0.01)
     with pytest.raises(st.InputError, match="explode"):
         simulate_community([[0.5]])
+    with pytest.raises(st.InputError, match="symmetric"):
+        simulate_community(matrix, process_covariance=np.triu(covariance))
 
 
 def test_the_figures_show_the_fit():

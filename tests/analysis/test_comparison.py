@@ -6,6 +6,7 @@ import spatiotorch as st
 from spatiotorch import nn
 from spatiotorch.analysis.comparison import conditional_aic
 from tests.analysis.dense import count_fit, dense_parts, estimate, exact_fit, weighted_gaussian_fit
+from tests.crowding import growing_fit
 from tests.surveys import quiet_fit, small_survey
 
 
@@ -105,3 +106,23 @@ def test_held_out_differences_are_paired_and_need_the_same_folds():
             st.compare(fits, scores=scores | {"none": other})
     with pytest.warns(st.SpatiotorchWarning, match="probability and a density"):
         st.compare(fits | {"normal": regression(response="count")})
+
+
+def test_the_mass_at_zero_is_no_density():
+    def gap(unit):
+        fits = {f.__name__: regression(response=f"catch * {unit}", family=f) for f in (nn.Tweedie, nn.Gaussian)}
+        with pytest.warns(st.SpatiotorchWarning, match="probability and a density"):
+            aic = st.compare(fits, conditional=False).set_index("model")["aic"]
+        return aic["Gaussian"] - aic["Tweedie"]
+
+    zeros = (small_survey()["catch"] == 0).sum()
+    assert gap(10) - gap(1) == pytest.approx(2 * zeros * np.log(10), rel=1e-6)
+    without_zeros = {f.__name__: regression(response="catch + 1", family=f) for f in (nn.Gamma, nn.Gaussian)}
+    assert st.compare(without_zeros)["model"].tolist() == ["Gamma", "Gaussian"]
+
+
+def test_an_unnormalised_penalty_is_compared_only_with_its_like():
+    lagrange = growing_fit("lagrange")
+    with pytest.raises(st.InputError, match="no normalising constant"):
+        st.compare({"lagrange": lagrange, "two stages": growing_fit("two_stage")})
+    assert st.compare({"a": lagrange, "b": lagrange}, conditional=False)["weight"].tolist() == [0.5, 0.5]

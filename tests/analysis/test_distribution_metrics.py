@@ -118,6 +118,10 @@ def test_bad_requests(fit):
         st.centre_of_gravity(fit, GRID, along="latitude")
     with pytest.raises(st.InputError, match="Rename that column"):
         st.range_edges(fit, GRID.assign(quantile=1), by="quantile")
+    with pytest.raises(st.InputError, match="Rename that column"):
+        st.abundance_index(fit, GRID.assign(se=GRID["side"]), by="se")
+    with pytest.raises(st.InputError, match="Expected a fit"):
+        st.abundance_index(fit.model, GRID)
     signed = quiet_fit(nn.LatentModel("size - 1", nn.Gaussian(), {"fixed": nn.Fixed("depth")}), fit.table)
     with pytest.raises(st.InputError, match="is negative in"):
         st.effective_area(signed, GRID)

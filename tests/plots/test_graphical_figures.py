@@ -1,7 +1,8 @@
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
 from spatiotorch import graphical as g
@@ -21,7 +22,10 @@ def test_the_diagram_has_a_box_for_each_lagged_value_and_an_arrow_with_each_esti
 def test_names_are_not_parsed_as_mathematics():
     precision = g.PathPrecision(g.Coefficient("$\\a$") * g.Arrow("v", "$\\b$", "c"), g.Variables("v", ["$\\b$", "c"]))
     precision.setup(pd.DataFrame())
-    assert isinstance(g.plot_paths(precision), Figure)
+    figure = g.plot_paths(precision)
+    # Text is parsed only when it is drawn.
+    figure.savefig(io.BytesIO(), format="raw", dpi=20)
+    assert r"\$\b\$" in [text.get_text() for text in figure.axes[0].texts]
 
 
 def test_effects_have_a_panel_for_each_pair_that_paths_join():

@@ -1,5 +1,7 @@
 import numpy as np
+import pytest
 
+from spatiotorch.errors import InputError
 from spatiotorch.simulate.survey import simulate_survey
 
 
@@ -15,3 +17,9 @@ def test_the_seed_decides_the_survey():
     a, b, c = (simulate_survey(seed, years=2, cell_km=20.0).hauls for seed in (1, 1, 2))
     assert a.equals(b)
     assert not np.array_equal(a["catch_kg"], c["catch_kg"])
+
+
+@pytest.mark.parametrize("bad", [{"years": 0}, {"hauls_a_year": 2.5}, {"cell_km": 0.1}, {"seed": -1}])
+def test_a_bad_argument_is_named(bad):
+    with pytest.raises(InputError, match=next(iter(bad))):
+        simulate_survey(**bad)

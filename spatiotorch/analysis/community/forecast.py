@@ -1,8 +1,8 @@
 """Each species' abundance in the times after the last survey, as the fitted dynamics carry it forward."""
 
-import numpy as np
 import pandas as pd
 
+from spatiotorch.analysis.arguments import whole_number
 from spatiotorch.analysis.community.term import fitted_dynamics
 from spatiotorch.analysis.index import abundance_index
 from spatiotorch.errors import InputError
@@ -17,9 +17,12 @@ def forecast(fit: Fit, grid: pd.DataFrame, steps: int, *, area: str | float = 1,
     The grid has no time column, so covariates stay as they are. For other futures, give `abundance_index` or
     `Fit.predict` a grid with later times.
     """
-    term = fitted_dynamics(fit)
-    if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < 1:
-        raise InputError(f"`steps` must be a whole number, 1 or more, not {steps!r}.")
+    term, steps = fitted_dynamics(fit), whole_number(steps, "steps", 1)
+    if (fit.model.time, fit.model.species) != (term.time, term.species):
+        raise InputError(
+            f"A forecast is by time and species. Give the LatentModel time='{term.time}' and species='{term.species}', "
+            "as its Dynamics has, and fit again."
+        )
     if not isinstance(grid, pd.DataFrame) or has_column(grid, term.time):
         raise InputError(f"The grid must be a data frame with a row for each cell, and no column '{term.time}'.")
     axis = term.steps.axis

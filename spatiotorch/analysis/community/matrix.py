@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from spatiotorch.analysis.community.term import estimated, fitted_dynamics
+from spatiotorch.analysis.results import convergence_note, joined
 from spatiotorch.nn.interactions.base import host
 from spatiotorch.nn.interactions.forms import MERGED
 from spatiotorch.nn.terms.dynamics import Dynamics
@@ -64,7 +65,7 @@ def eigenanalysis(fit: Fit, *, level: float = 0.95) -> Eigenanalysis:
     merged = (gaps[:, regulated] < MERGED).any(axis=1) & (term.form == "real")
     for note, rows in (("boundary", on_bound(term, values)), ("merged", merged), ("unregulated", ~regulated)):
         table.loc[rows, ["se", "lower", "upper"]] = np.nan
-        table.loc[rows, "note"] = note if fit.converged else f"{note}; fit not converged"
+        table.loc[rows, "note"] = joined(note, convergence_note(fit))
     axes = pd.DataFrame({"axis": np.arange(1, size + 1), "regulated": regulated})
     table = axes.join(table.drop(columns="note")).assign(
         imaginary=values.imag, modulus=np.abs(1 + values), note=table["note"]

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.analysis.community.term import dynamics_of
+from spatiotorch.analysis.refits import failed_checks, finished, fit_quietly
 from spatiotorch.errors import ConvergenceWarning, InputError, NumericalError
 from spatiotorch.nn.interactions.forms import interaction_matrix
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.parallel import run_many
 from spatiotorch.tables import Levels
-from spatiotorch.training.fitting import fit
 from spatiotorch.training.result import Fit
 
 DIAGONAL = "diagonal"
@@ -71,11 +71,8 @@ def select_rank(
     if not wanted:
         raise InputError("There is nothing to fit. Give at least one rank.")
     tasks = {name: (_with_rank(model, rank), table, options) for name, rank in wanted.items()}
-    outcomes = run_many(_fit, tasks, workers=workers, scheduler=scheduler, progress=progress)
-    fits = {name: outcome.value for name, outcome in outcomes.items() if outcome.error is None}
-    if not fits:
-        reason = str(next(iter(outcomes.values())).error)
-        raise (InputError if reason.startswith("InputError") else NumericalError)(f"No rank could be fitted. {reason}")
+    outcomes = run_many(_run_rank, tasks, workers=workers, scheduler=scheduler, progress=progress)
+    fits = finished(outcomes, "rank")
     rows = [_row(fits[name]) if name in fits else {"converged": False, "note": outcomes[name].error} for name in wanted]
     result = pd.DataFrame(rows).assign(model=list(wanted), rank=pd.array(list(wanted.values()), dtype="Int64"))
     return RankSelection(_compared(result), fits)
@@ -90,18 +87,14 @@ def _with_rank(model: LatentModel, rank: int | None) -> LatentModel:
     return model
 
 
-def _fit(task: tuple[LatentModel, pd.DataFrame, dict[str, Any]], seed: int) -> Fit:
+def _run_rank(task: tuple[LatentModel, pd.DataFrame, dict[str, Any]], _seed: int) -> Fit:
     model, table, options = task
-    with warnings.catch_warnings():
-        # Ranks above the data's often fail, and the table says so.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        return fit(model, table, progress=False, **options)
+    return fit_quietly(model, table, **options)
 
 
-def _row(fitted: Fit) -> dict[str, Any]:
-    note = " ".join(check.message for check in fitted.checks if check.status == "failed")
-    numbers = {"n_parameters": fitted.n_parameters, "nll": fitted.nll, "aic": fitted.aic}
-    return {**numbers, "converged": fitted.converged, "note": note}
+def _row(fit: Fit) -> dict[str, Any]:
+    numbers = {"n_parameters": fit.n_parameters, "nll": fit.nll, "aic": fit.aic}
+    return {**numbers, "converged": fit.converged, "note": failed_checks(fit)}
 
 
 def _compared(result: pd.DataFrame) -> pd.DataFrame:

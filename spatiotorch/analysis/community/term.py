@@ -7,6 +7,7 @@ import pandas as pd
 from torch import Tensor
 
 from spatiotorch.analysis.arguments import require_fit
+from spatiotorch.analysis.results import convergence_note
 from spatiotorch.errors import InputError
 from spatiotorch.nn.interactions.base import host
 from spatiotorch.nn.model import LatentModel
@@ -27,11 +28,6 @@ def fitted_dynamics(fit: Fit) -> Dynamics:
     return dynamics_of(fit.model)
 
 
-def dynamics_name(fit: Fit) -> str:
-    term = fitted_dynamics(fit)
-    return next(slot.name for slot in fit.model.slots if slot.term is term)
-
-
 def estimated(fit: Fit, function: Callable[[], Tensor], level: float, *, log: bool = False) -> pd.DataFrame:
     """A row for each entry of a function of the parameters. With `log`, the interval keeps the estimate's sign."""
     result = fit.posterior.delta(lambda _: function())
@@ -43,5 +39,5 @@ def estimated(fit: Fit, function: Callable[[], Tensor], level: float, *, log: bo
     reach = np.outer(normal_quantile(level) * se, [-1, 1])
     with np.errstate(over="ignore"):
         lower, upper = (value[:, None] * np.exp(reach / value[:, None]) if log else value[:, None] + reach).T
-    note = notes.tolist() if fit.converged else "fit not converged"
+    note = convergence_note(fit) or notes.tolist()
     return pd.DataFrame({"estimate": value, "se": se, "lower": lower, "upper": upper, "note": note})

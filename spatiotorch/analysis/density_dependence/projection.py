@@ -15,13 +15,13 @@ from torch import Tensor
 
 from spatiotorch.analysis.arguments import whole_number
 from spatiotorch.analysis.density_dependence.response import (
-    places_of,
     response_mesh,
-    response_slots,
+    response_slot,
     response_term,
     series_at_mode,
 )
 from spatiotorch.analysis.predictive import as_eta
+from spatiotorch.analysis.terms import places_of
 from spatiotorch.errors import InputError
 from spatiotorch.nn.terms.density_dependence import GIVEN
 from spatiotorch.training.cells import Cells
@@ -89,7 +89,7 @@ class _Scene:
         if not areas.any():
             raise InputError(f"The area '{area}' is zero in every cell of the grid.")
 
-        own = response_slots(model)[0].name
+        own = response_slot(fit).name
         others = [slot.name for slot in model.slots if slot.name != own]
         every = cells.table.iloc[rows.ravel()]
         links = fit.posterior.predictors(every, uncertainty="none", terms=others, offset=False)[0]
@@ -100,7 +100,7 @@ class _Scene:
         elif series.any():
             yearly = links.mT @ links.new_tensor(areas / areas.sum())
             slope = slope + links.new_tensor(series / (series @ series)) @ yearly
-        places = places_of(first, response_mesh(fit).coordinates)
+        places = places_of(first, response_mesh(fit))
         return cls(fit, places, areas, edge, series, links.mean(0), slope, model.extras(first, observed=False))
 
     def span(self, points: int) -> list[float]:

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.graphical.system import Source, System
+from spatiotorch.analysis.terms import density_columns
 from spatiotorch.errors import InputError
 from spatiotorch.nn.paths.axes import Nodes
 from spatiotorch.nn.paths.operators import Arrow, Elementary, Lag
 from spatiotorch.nn.precisions.evolution import Evolution
-from spatiotorch.nn.terms.offset import Offset
 from spatiotorch.tables import Levels, has_column
 from spatiotorch.training.degenerate import factor_columns
 from spatiotorch.training.intervals import normal_quantile
@@ -84,8 +84,7 @@ def _with_every_tip(cells: pd.DataFrame, axis: Nodes) -> pd.DataFrame:
 
 def covariates_beyond(fit: Fit, cells: pd.DataFrame) -> list[str]:
     """The columns that a prediction needs and `cells` lacks."""
-    read = [name for slot in fit.model.slots if not isinstance(slot.term, Offset) for name in slot.term.columns]
-    return [name for name in read if not has_column(cells, name)]
+    return [name for name in density_columns(fit.model) if not has_column(cells, name)]
 
 
 def correlation_decay(fit: Fit, *, term: str | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -95,8 +94,7 @@ def correlation_decay(fit: Fit, *, term: str | None = None, level: float = 0.95)
     """
     require_fit(fit)
     system = System(fit, term)
-    evolution = next((m for m in system.precision.modules() if isinstance(m, Evolution) and m.theta is not None), None)
-    if evolution is None or (theta := evolution.theta) is None:
+    if (evolution := fading_evolution(system)) is None or (theta := evolution.theta) is None:
         raise InputError("This fit has no tree with an Ornstein-Uhlenbeck process, whose correlation would fade.")
     rates = system.estimate(lambda: theta.value.reshape(-1).log(), level)
     rates["variable"] = ["all"] if theta.labels is None else theta.labels[0]
@@ -108,6 +106,11 @@ def correlation_decay(fit: Fit, *, term: str | None = None, level: float = 0.95)
     factor = np.exp(normal_quantile(level) * table["se"])
     se = result["estimate"] * decay * table["se"]
     return result.assign(se=se, lower=np.exp(-decay * factor), upper=np.exp(-decay / factor))
+
+
+def fading_evolution(system: System) -> Evolution | None:
+    """The first tree with an Ornstein-Uhlenbeck process."""
+    return next((m for m in system.precision.modules() if isinstance(m, Evolution) and m.theta is not None), None)
 
 
 def _described(operator: Elementary) -> str:

@@ -11,13 +11,13 @@ import pandas as pd
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.comparison import compare
 from spatiotorch.analysis.cross_validation import cross_validate
-from spatiotorch.analysis.folds import FoldSetting, make_folds
+from spatiotorch.analysis.folds import FoldSetting, make_folds, require_predictable
 from spatiotorch.analysis.graphical.system import System, path_terms
+from spatiotorch.analysis.refits import failed_checks, finished, fit_quietly
 from spatiotorch.analysis.scores import Scores
 from spatiotorch.errors import ConvergenceWarning, InputError
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.parallel import run_many
-from spatiotorch.training import fitting
 from spatiotorch.training.result import Fit
 
 MOST_FOR_ALL_SETS = 6
@@ -25,7 +25,7 @@ MOST_FOR_ALL_SETS = 6
 
 @dataclass(frozen=True)
 class PathComparison:
-    """`table` is that of `compare`, with the reason for any fit that raised an error in `note`. The rest are by set."""
+    """`table` is that of `compare`, with a `note` that says why any fit failed. The rest are by set."""
 
     table: pd.DataFrame
     fits: dict[str, Fit]
@@ -57,20 +57,19 @@ def compare_paths(
     if not estimated:
         raise InputError("This fit has no estimated paths to compare. Fit the model with every path of interest.")
     if folds is not None:
-        # Folds that cannot be made are refused now, and not once for each set.
-        make_folds(fit.model, fit.table, folds, group=None, block=None, coordinates=None, ahead=None, seed=seed)
+        # Folds that cannot be made or predicted are refused now, and not after fitting each set.
+        require_predictable(fit.model, fit.table, make_folds(fit.model, fit.table, folds, seed=seed))
     tasks = {
         name: _Task(fit.model, fit.table, system.term, [path for path in estimated if path not in kept], folds, seed)
         for name, kept in _checked(sets, estimated).items()
     }
     outcomes = run_many(_run_set, tasks, workers=workers, scheduler=scheduler, progress=progress)
-    errors = {name: outcome.error for name, outcome in outcomes.items() if outcome.error is not None}
-    if len(errors) == len(outcomes):
-        raise InputError(f"No set of paths could be fitted. {next(iter(errors.values()))}")
-    fits = {name: outcome.value[0] for name, outcome in outcomes.items() if name not in errors}
-    scores = {} if folds is None else {name: outcomes[name].value[1] for name in fits}
-    table = compare(fits, scores=scores or None).assign(note="")
-    if errors:
+    done = finished(outcomes, "set of paths")
+    fits = {name: refitted for name, (refitted, _) in done.items()}
+    scores = {name: own for name, (_, own) in done.items() if own is not None}
+    table = compare(fits, scores=scores or None)
+    table["note"] = [failed_checks(fits[name]) for name in table["model"]]
+    if errors := {name: outcome.error for name, outcome in outcomes.items() if name not in done}:
         warnings.warn(
             f"These sets could not be fitted: {', '.join(errors)}. See `note`.", ConvergenceWarning, stacklevel=2
         )
@@ -95,10 +94,7 @@ def _run_set(task: _Task, _seed: int) -> tuple[Fit, Scores | None]:
     assert precision.path is not None
     for name in task.removed:
         precision.path.fix(0.0, precision.names.index(name))
-    with warnings.catch_warnings():
-        # `compare` names the sets that did not converge.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        fit = fitting.fit(model, task.table, progress=False, device=model.device)
+    fit = fit_quietly(model, task.table, device=model.device)
     return fit, None if task.folds is None else cross_validate(fit, task.folds, seed=task.seed)
 
 

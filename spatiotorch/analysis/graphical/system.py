@@ -1,5 +1,6 @@
 """What the analyses of a path model share: its precision, the place where a change is made, and standard errors."""
 
+import copy
 import warnings
 from collections.abc import Callable, Mapping
 from typing import final
@@ -11,6 +12,7 @@ import torch
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
+from spatiotorch.analysis.results import wald
 from spatiotorch.errors import ConvergenceWarning, InputError
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.paths.axes import Ordered, Places
@@ -102,11 +104,20 @@ class System:
     @torch.no_grad()
     def estimate(self, function: Callable[[], Tensor], level: float) -> pd.DataFrame:
         """A vector that depends on the parameters, with standard errors by the delta method if the fit has them."""
-        value, reach = function(), normal_quantile(level)
-        table = pd.DataFrame({"estimate": value.cpu().numpy()})
-        if self.fit is not None and not self.fit.converged:
+        value, reach, fit = function(), normal_quantile(level), self.fit
+        if fit is not None and not fit.converged:
             warnings.warn("The fit did not converge, so these cannot be relied on.", ConvergenceWarning, stacklevel=3)
-        if self.fit is None or not self.fit.record.standard_errors:
-            return table
-        se = self.fit.posterior.slopes(lambda _: function(), value).norm(dim=-1).cpu().numpy()
-        return table.assign(se=se, lower=table["estimate"] - reach * se, upper=table["estimate"] + reach * se)
+        se = _errors(fit, function, value) if fit is not None and fit.record.standard_errors else None
+        return pd.DataFrame(wald(value.cpu().numpy(), se, reach))
+
+
+def _errors(fit: Fit, function: Callable[[], Tensor], value: Tensor) -> np.ndarray:
+    """Missing where the value depends on an estimate that has no standard error.
+
+    The covariance holds such an estimate as if it were known. A path along a field of no variance is anything but.
+    """
+    posterior, held = fit.posterior, copy.copy(fit.posterior)
+    entries = [name in fit.record.no_se for name in posterior.vector.names]
+    held.root = torch.eye(len(entries), dtype=torch.float64)[:, np.flatnonzero(entries)].to(posterior.root.device)
+    se, moved = (one.slopes(lambda _: function(), value).norm(dim=-1) for one in (posterior, held))
+    return torch.where(moved > 1e-8 * value.abs(), torch.nan, se).cpu().numpy()

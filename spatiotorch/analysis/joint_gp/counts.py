@@ -10,6 +10,7 @@ import torch
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.conditioning import condition
 from spatiotorch.analysis.predictive import predictive_moments
+from spatiotorch.analysis.terms import slots_of
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import Posterior
 from spatiotorch.nn.terms.offset import Offset
@@ -43,18 +44,17 @@ def predict_counts(
     rows = fit.table if table is None else table
     if model.species is not None and not has_column(rows, model.species):
         rows = repeated(rows, model.species, Levels(fit.table, model.species).values)
-    for slot in model.slots:
-        if isinstance(slot.term, Offset) and (absent := [n for n in slot.term.columns if not has_column(rows, n)]):
-            raise InputError(f"A count depends on the effort, but the table has no column '{absent[0]}'. Add it.")
+    offsets = [slot.name for slot in slots_of(model, Offset)]
+    if absent := [name for term in offsets for name in model[term].columns if not has_column(rows, name)]:
+        raise InputError(f"A count depends on the effort, but the table has no column '{absent[0]}'. Add it.")
     extras = model.extras(rows)
 
     posterior = fit.posterior if given is None else _supposing(fit, given)
     link, covariance = posterior.predictors(rows, uncertainty="latent", offset=False)
     assert covariance is not None
-    offsets = [slot.name for slot in model.slots if isinstance(slot.term, Offset)]
     effort = posterior.predictors(rows, uncertainty="none", terms=offsets)[0] if offsets else 0
     mean, variance = predictive_moments(model.likelihood, link + effort, covariance, extras)
-    link, se = link[:, 0], covariance[:, 0, 0].sqrt()
+    link, se = link[:, 0], covariance[:, 0, 0].clamp_min(0).sqrt()
     lower, estimate, upper = (model.likelihood.density(link + side * reach * se, **extras) for side in (-1, 0, 1))
     values = {"link": link, "link_se": se, "estimate": estimate, "lower": lower, "upper": upper}
     values |= {"mean": mean, "variance": variance}

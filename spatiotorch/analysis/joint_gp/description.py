@@ -9,6 +9,8 @@ import torch
 from scipy import special
 
 from spatiotorch.analysis.arguments import require_fit, whole_number
+from spatiotorch.analysis.results import wald
+from spatiotorch.analysis.terms import term_values
 from spatiotorch.errors import InputError
 from spatiotorch.nn.kernels.correlation import pair_indices
 from spatiotorch.nn.kernels.species import Sharing
@@ -46,10 +48,6 @@ def response_curves(
             rows = pd.DataFrame({covariate: np.linspace(values.min(), values.max(), points)})
         if sharing.column is not None:
             rows = repeated(rows, sharing.column, sharing.labels or []).reset_index(drop=True)
-        mean, variance = fit.posterior.predictors(rows, offset=False, terms=[name])
-        assert variance is not None
-        predictor = next(slot.predictor for slot in fit.model.slots if slot.name == name)
-        estimate, se = mean[:, predictor].cpu().numpy(), variance[:, predictor, predictor].sqrt().cpu().numpy()
         columns = {
             "term": name,
             "covariate": covariate,
@@ -57,8 +55,7 @@ def response_curves(
             "value": np.nan if is_factor else rows[covariate],
             "category": rows[covariate].astype(str) if is_factor else "",
         }
-        limits = {"lower": estimate - reach * se, "upper": estimate + reach * se}
-        parts.append(pd.DataFrame(columns | {"estimate": estimate, "se": se} | limits))
+        parts.append(pd.DataFrame(columns | wald(*term_values(fit, [name], rows, se=True), reach)))
     return pd.concat(parts, ignore_index=True)
 
 

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.analysis.arguments import require_fit
-from spatiotorch.domains.mesh import Mesh
+from spatiotorch.analysis.results import wald
+from spatiotorch.analysis.terms import meshes, places_of, term_values
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import MEMORY_MB
 from spatiotorch.nn.terms.field import Field
-from spatiotorch.tables import column, numeric_column
+from spatiotorch.tables import numeric_column
 from spatiotorch.training.intervals import normal_quantile
 from spatiotorch.training.result import Fit
 
@@ -31,20 +32,11 @@ def trend_field(
     """
     name, reach = chosen_trend(fit, term), normal_quantile(level)
     fit.require_standard_errors()
-    rows = fit.table if grid is None else grid
-    if not isinstance(rows, pd.DataFrame):
-        raise InputError(f"The grid must be a data frame, not a {type(rows).__name__}. Use spatiotorch.read_table.")
-    places = pd.DataFrame({c: column(rows, c).array for c in trend_mesh(fit, name).coordinates}, index=rows.index)
-    places.attrs = rows.attrs
+    places = places_of(fit.table if grid is None else grid, meshes(fit.model)[name])
     time, value, slope = trend_terms(fit)[name]
-    link, covariance = fit.posterior.predictors(
-        places.assign(**{str(fit.model.time): time}), terms=[name], offset=False, memory_mb=memory_mb
-    )
-    assert covariance is not None
-    # The term is in one predictor, and the others are zero.
-    estimate = link.sum(1).cpu().numpy() * slope / value
-    se = covariance.sum((1, 2)).clamp_min(0).sqrt().cpu().numpy() * abs(slope / value)
-    return places.assign(estimate=estimate, se=se, lower=estimate - reach * se, upper=estimate + reach * se)
+    estimate, se = term_values(fit, [name], places.assign(**{str(fit.model.time): time}), se=True, memory_mb=memory_mb)
+    assert se is not None
+    return places.assign(**wald(estimate * slope / value, se * abs(slope / value), reach))
 
 
 def trend_terms(fit: Fit) -> dict[str, tuple[float, float, float]]:
@@ -78,10 +70,3 @@ def chosen_trend(fit: Fit, term: str | None) -> str:
     if term in names or (term is None and len(names) == 1):
         return term or names[0]
     raise InputError(f"Give `term` as the name of one of the model's local trends: {', '.join(names)}.")
-
-
-def trend_mesh(fit: Fit, term: str) -> Mesh:
-    precision = fit.model[term].precision
-    assert precision is not None
-    assert precision.mesh is not None
-    return precision.mesh

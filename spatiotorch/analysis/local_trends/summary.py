@@ -9,8 +9,9 @@ import pandas as pd
 
 from spatiotorch.analysis.arguments import whole_number
 from spatiotorch.analysis.distribution_metrics import centre_of_gravity, positions_along
-from spatiotorch.analysis.local_trends.field import chosen_trend, trend_field, trend_mesh
+from spatiotorch.analysis.local_trends.field import chosen_trend, trend_field
 from spatiotorch.analysis.local_trends.medoids import nearest_medoid, partitions, silhouettes
+from spatiotorch.analysis.terms import meshes
 from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import MEMORY_MB
@@ -70,7 +71,7 @@ def summarise(
         breaks: or else the values of `along` that do. A cell on a break belongs to the region above it.
     """
     name, most = chosen_trend(fit, term), whole_number(max_clusters, "max_clusters", 1)
-    mesh, model = trend_mesh(fit, name), fit.model
+    mesh, model = meshes(fit.model)[name], fit.model
     if model.species is not None:
         raise InputError("Local trends are summarised for one species at a time. Fit a model to each.")
     along, limits = along or mesh.coordinates[1], _checked(breaks, by)

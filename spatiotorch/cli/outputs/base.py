@@ -1,10 +1,13 @@
-"""One table or figure of a run."""
+"""One table or figure of a run, and what decides whether a run has it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import pandas as pd
 from matplotlib.figure import Figure
+
+from spatiotorch.nn.likelihoods import Gaussian, StudentT
+from spatiotorch.training.result import Fit
 
 
 @dataclass(frozen=True)
@@ -21,3 +24,8 @@ class Output:
     caption: str
     make: Callable[[], pd.DataFrame | Figure]
     in_report: bool = True
+
+
+def predicts_density(fit: Fit) -> bool:
+    """On an identity link the prediction may be negative, and is no density."""
+    return not isinstance(fit.model.likelihood, Gaussian | StudentT)

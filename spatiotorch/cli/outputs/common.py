@@ -1,7 +1,8 @@
 """The tables and figures that any model has: predictions, maps, residuals and effects. The index is the run's own."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,14 +12,14 @@ from matplotlib.figure import Figure
 
 from spatiotorch import plots
 from spatiotorch.analysis.effects import covariates, effects
-from spatiotorch.analysis.folds import model_mesh
 from spatiotorch.analysis.residuals import residuals
+from spatiotorch.analysis.terms import meshes, model_mesh
 from spatiotorch.cli.outputs.base import Output
 from spatiotorch.io.config import Config
 from spatiotorch.nn.exact import Exact
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.plots.curves import MOST_PANELS
-from spatiotorch.plots.model_maps import field_layers, has_positions, mapped_terms, predicted_maps
+from spatiotorch.plots.model_maps import chosen_rows, field_layers, has_positions, predicted_maps
 from spatiotorch.tables import Levels, column, has_column
 from spatiotorch.training.cells import Cells
 from spatiotorch.training.result import Fit
@@ -89,12 +90,8 @@ class _Shared:
         return self.labelled(self.fit.table, self.residuals[["observed", "expected", "residual"]])
 
     def grid_map(self, se: bool, times: list[Any] | None, species: Any) -> Figure:
-        model, rows = self.fit.model, np.ones(len(self.cells), dtype=bool)
-        for name, wanted in ((model.time, times), (model.species, None if species is None else [species])):
-            if name is not None and wanted is not None:
-                levels = Levels(self.cells, name)
-                rows &= np.isin(levels.codes(self.cells), [levels.values.index(value) for value in wanted])
-        return predicted_maps(model, self.cells[rows], self.on_grid[rows], se=se)
+        rows = chosen_rows(self.fit.model, self.cells, times, species)
+        return predicted_maps(self.fit.model, self.cells[rows], self.on_grid[rows], se=se)
 
     def effect_table(self) -> pd.DataFrame:
         parts = []
@@ -124,7 +121,7 @@ def _predictions(shared: _Shared) -> Iterator[Output]:
 
 
 def _fields(fit: Fit) -> Iterator[Output]:
-    terms = mapped_terms(fit.model)
+    terms = list(meshes(fit.model))
     slugs = [_slug(term) for term in terms]
     for number, (term, slug) in enumerate(zip(terms, slugs, strict=True), 1):
         name = f"field_{slug}" if slugs.count(slug) == 1 else f"field_{number}_{slug}"
@@ -175,13 +172,16 @@ def _residuals(shared: _Shared) -> Iterator[Output]:
             )
 
 
+@dataclass(frozen=True)
 class _Sheet:
     """One figure of maps: of one species or all, at some times or all."""
 
-    def __init__(self, times: list[Any] | None, note: str, number: int = 0, species: Any = None) -> None:
-        self.times, self.note, self.number, self.species = times, note, number, species
+    times: list[Any] | None
+    note: str
+    number: int
+    species: Any
 
-    def output(self, name: str, title: str, caption: str, draw: Any) -> Output:
+    def output(self, name: str, title: str, caption: str, draw: Callable[..., Figure]) -> Output:
         if self.species is not None:
             name, title = f"{name}_{self.number}_{_slug(self.species)}", f"{title}, {self.species}"
         return Output(name, title, caption + self.note, partial(draw, times=self.times, species=self.species))

@@ -1,7 +1,7 @@
 """The tables and figures of community dynamics: the interactions, their axes, stability, and maps by species."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 
 from spatiotorch import community
 from spatiotorch.cli.outputs.base import Output
@@ -18,11 +18,11 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     caption = "The interaction matrix B, with standard errors in brackets. A star marks p < 0.05."
     yield Output("interaction_matrix", title, caption, partial(community.plot_interactions, fit))
 
-    title = "Regulated and unregulated axes"
+    title, axes = "Regulated and unregulated axes", cache(partial(community.eigenanalysis, fit))
     caption = "The eigenvalues of B. `modulus` is the share of a disturbance along the axis that is left after a step."
-    yield Output("eigenvalues", title, caption, lambda: community.eigenanalysis(fit).values)
+    yield Output("eigenvalues", title, caption, lambda: axes().values)
     caption = "The eigenvectors of B."
-    yield Output("eigenvectors", title, caption, lambda: community.eigenanalysis(fit).vectors, in_report=False)
+    yield Output("eigenvectors", title, caption, lambda: axes().vectors, in_report=False)
     caption = "How the species move together along each axis. One with an eigenvalue of 1 follows a random walk."
     yield Output("axes", title, caption, partial(community.plot_eigenvectors, fit))
 

@@ -6,17 +6,18 @@ from functools import partial
 import pandas as pd
 
 from spatiotorch import density_dependence
-from spatiotorch.analysis.density_dependence.response import response_slots, spatial_terms
-from spatiotorch.cli.outputs.base import Output
+from spatiotorch.analysis.density_dependence.response import spatial_terms
+from spatiotorch.analysis.terms import slots_of
+from spatiotorch.cli.outputs.base import Output, predicts_density
 from spatiotorch.io.config import Config
-from spatiotorch.nn.likelihoods import Gaussian, StudentT
+from spatiotorch.nn.terms.density_dependence import DensityResponse
 from spatiotorch.training.result import Fit
 
 _TITLE = "Density dependence"
 
 
 def outputs(fit: Fit, config: Config) -> Iterator[Output]:
-    if not response_slots(fit.model):
+    if not slots_of(fit.model, DensityResponse):
         return
     caption = (
         "Where the response is positive, density rises faster than elsewhere as the population grows. The series is "
@@ -30,8 +31,7 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     yield Output("response_field", _TITLE, caption, partial(density_dependence.response_field, fit, config.grid), False)
     caption = "The centred log abundance at each sampled time."
     yield Output("abundance_series", _TITLE, caption, partial(density_dependence.abundance_series, fit), False)
-    # On an identity link the prediction may be negative, and is no density.
-    if config.grid is None or isinstance(fit.model.likelihood, Gaussian | StudentT):
+    if config.grid is None or not predicts_density(fit):
         return
     projected = "Density at the lowest, middle and highest abundance, with other yearly changes averaged out."
     curve = "The area occupied from the lowest abundance to the highest. Under a log link, only the response moves it."

@@ -9,10 +9,9 @@ from spatiotorch.analysis.local_trends.field import trend_field, trend_terms
 from spatiotorch.analysis.local_trends.summary import summarise
 from spatiotorch.analysis.time_varying import time_varying_coefficients, time_varying_slots
 from spatiotorch.cli.outputs import density_dependence
-from spatiotorch.cli.outputs.base import Output
+from spatiotorch.cli.outputs.base import Output, predicts_density
 from spatiotorch.io.config import Config
 from spatiotorch.models.distribution import Distribution, TrendSettings
-from spatiotorch.nn.likelihoods import Gaussian, StudentT
 from spatiotorch.plots.local_trends import plot_trends
 from spatiotorch.tables import has_column
 from spatiotorch.training.result import Fit
@@ -29,8 +28,7 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     if time_varying_slots(fit.model):
         caption = "Each coefficient or intercept that varies in time, with 95% intervals."
         yield Output("time_varying", "Coefficients through time", caption, partial(time_varying_coefficients, fit))
-    # On an identity link the prediction may be negative, and is no density.
-    on_grid = config.grid is not None and not isinstance(fit.model.likelihood, Gaussian | StudentT)
+    on_grid = config.grid is not None and predicts_density(fit)
     if on_grid:
         yield from _metrics(fit, config, recipe)
     terms = list(trend_terms(fit))

@@ -6,13 +6,18 @@ from functools import cache, partial
 
 import pandas as pd
 
-from spatiotorch.analysis.graphical.description import correlation_decay, covariates_beyond, impute, path_table
+from spatiotorch.analysis.graphical.description import (
+    correlation_decay,
+    covariates_beyond,
+    fading_evolution,
+    impute,
+    path_table,
+)
 from spatiotorch.analysis.graphical.effects import mean_squared_displacement, path_effects
 from spatiotorch.analysis.graphical.system import System, path_terms
 from spatiotorch.cli.outputs.base import Output
 from spatiotorch.io.config import Config
 from spatiotorch.models.graphical_axes import dropped_species
-from spatiotorch.nn.precisions.evolution import Evolution
 from spatiotorch.plots.graphical import MOST_PANELS, plot_curves, plot_effects, plot_paths, plot_surface
 from spatiotorch.training.result import Fit
 
@@ -39,7 +44,7 @@ def _of_paths(fit: Fit, system: System) -> Iterator[Output]:
         yield Output("graph", "The fitted graph", caption, partial(plot_paths, fit, term=term))
         caption = "A one-headed arrow has its coefficient, and a two-headed arrow the correlation."
         yield Output("paths", "Paths", caption, partial(path_table, fit, term=term))
-    if any(isinstance(module, Evolution) and module.theta is not None for module in system.precision.modules()):
+    if fading_evolution(system) is not None:
         yield Output(
             "correlation_decay",
             "Resemblance along the tree",

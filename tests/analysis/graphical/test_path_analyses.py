@@ -76,6 +76,16 @@ def test_effects_by_lag_and_their_errors_are_those_of_the_products_of_paths():
     assert len(effects) == 4 * 3
 
 
+def test_a_path_along_a_field_of_no_variance_is_not_reported_as_certain():
+    table = pd.DataFrame({"year": np.repeat(range(12), 4), "y": np.resize([1.0, -1, 2, -2], 48)})
+    fit = fitted(table, response="y", family="gaussian", axes={"year": "ordered"}, paths={"memory": {"year": "lag"}})
+    assert fit.parameters.loc["field.path[memory]", "note"] == "no effect"
+    assert g.path_table(fit)[["se", "lower", "upper"]].isna().all(axis=None)
+    assert g.pulse(fit)["se"].isna().tolist()[:2] == [False, True]
+    (arrow,) = g.plot_paths(fit).axes[0].patches
+    assert arrow.get_alpha() < 1
+
+
 def test_a_press_tends_to_the_new_equilibrium():
     growth, grazing, survival = kelp_fit().parameters.estimate.filter(like="path[")
     at = {"variable": "urchin", "year": 1985}

@@ -1,0 +1,35 @@
+"""What the analyses that fit a model many times have in common: folds, ranks and sets of paths."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from spatiotorch.errors import ConvergenceWarning, InputError, NumericalError
+from spatiotorch.nn.model import LatentModel
+from spatiotorch.parallel import Outcome
+from spatiotorch.training import fitting
+from spatiotorch.training.result import Fit
+
+
+def fit_quietly(model: LatentModel, table: pd.DataFrame, **options: Any) -> Fit:
+    """With no warning of a failed check: the caller puts `failed_checks` in its table, and warns once for all."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return fitting.fit(model, table, progress=False, **options)
+
+
+def failed_checks(fit: Fit) -> str:
+    return " ".join(check.message for check in fit.checks if check.status == "failed")
+
+
+def finished(outcomes: Mapping[str, Outcome], what: str) -> dict[str, Any]:
+    """The values of the tasks that raised no error, of which there must be one."""
+    values = {name: outcome.value for name, outcome in outcomes.items() if outcome.error is None}
+    if not values:
+        reason = str(next(iter(outcomes.values())).error)
+        raise (InputError if reason.startswith("InputError") else NumericalError)(
+            f"No {what} could be fitted. {reason}"
+        )
+    return values

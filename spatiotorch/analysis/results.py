@@ -1,0 +1,55 @@
+"""The columns that the tables of results have in common: an estimate with its interval, and a note."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from spatiotorch.errors import InputError
+from spatiotorch.tables import Levels
+from spatiotorch.training.result import Fit
+
+
+def wald(estimate: np.ndarray, se: np.ndarray | None, reach: float) -> dict[str, np.ndarray]:
+    """`estimate` and, if it has an `se`, that and the interval of `reach` standard errors each side."""
+    if se is None:
+        return {"estimate": estimate}
+    return {"estimate": estimate, "se": se, "lower": estimate - reach * se, "upper": estimate + reach * se}
+
+
+def beside(groups: pd.DataFrame, columns: Mapping[str, object]) -> pd.DataFrame:
+    """Results after the columns that name their groups, which they must not replace."""
+    if taken := [name for name in groups if name in columns]:
+        raise InputError(f"The result has a column '{taken[0]}' of its own. Rename that column of the grid.")
+    return groups.assign(**columns)
+
+
+def joined(*notes: str) -> str:
+    return "; ".join(dict.fromkeys(filter(None, notes)))
+
+
+def convergence_note(fit: Fit) -> str:
+    return "" if fit.converged else "fit not converged"
+
+
+def group_notes(fit: Fit, groups: pd.DataFrame) -> list[str]:
+    """What a reader must know about each group's value: no samples, only zeros or none, or a fit that failed."""
+    model = fit.model
+    keys = {key: name for key, name in (("time", model.time), ("species", model.species)) if name is not None}
+    named = groups[list(keys)].rename(columns=keys)
+    levels = {name: Levels(fit.table, name) for name in keys.values()}
+    codes = {name: level.codes(named, unknown="allow") for name, level in levels.items()}
+    counted = fit.table if model.weights is None else fit.table[model.weights(fit.table) > 0]
+    general = [convergence_note(fit)]
+    if re.search(r"\b(log\w*|sqrt|exp)\s*\(|\^|\*\*", model.response.text):
+        general.append(f"a total of {model.response.text}, not back-transformed")
+    sampled = set(zip(*(level.codes(counted) for level in levels.values()), strict=True))
+    notes = []
+    for row in range(len(groups)):
+        own = {name: levels[name].labels[code[row]] if code[row] >= 0 else None for name, code in codes.items()}
+        found = [group["reason"] for group in fit.record.degenerate if group["levels"].items() <= own.items()]
+        if keys and tuple(code[row] for code in codes.values()) not in sampled:
+            found.append("not sampled")
+        notes.append(joined(*found, *general))
+    return notes
