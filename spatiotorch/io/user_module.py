@@ -5,6 +5,7 @@ import hashlib
 import inspect
 import linecache
 import sys
+import warnings
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, Literal
@@ -13,10 +14,12 @@ import cloudpickle
 import pandas as pd
 from pydantic import Field, PrivateAttr
 
-from spatiotorch.errors import InputError
+from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.messages import listing
 from spatiotorch.models.files import Files
 from spatiotorch.models.recipe import Context, Recipe
 from spatiotorch.nn.model import LatentModel
+from spatiotorch.tables.columns import is_numeric
 
 
 class UserModule(Recipe):
@@ -39,6 +42,13 @@ class UserModule(Recipe):
         prepared = self._function(self.prepare_with)(table.copy())
         if not isinstance(prepared, pd.DataFrame):
             raise InputError(f"{self.prepare_with} in {self.path} must return a data frame, not {_kind(prepared)}.")
+        if changed := [name for name in table.columns if _has_new_numbers(prepared, table, name)]:
+            warnings.warn(
+                f"{self.prepare_with} in {self.path} changes the numbers in {listing(changed)}, but a grid or a table "
+                "to predict on is used as it is. Give each changed column a new name, so that they cannot be mixed up.",
+                SpatiotorchWarning,
+                stacklevel=2,
+            )
         return prepared
 
     def build(self, table: pd.DataFrame, context: Context | None = None) -> LatentModel:
@@ -61,6 +71,12 @@ class UserModule(Recipe):
         if not callable(function):
             raise InputError(f"{self.path} has no function '{name}'.")
         return function
+
+
+def _has_new_numbers(prepared: pd.DataFrame, table: pd.DataFrame, name: str) -> bool:
+    if list(prepared.columns).count(name) != 1 or not (is_numeric(prepared[name]) and is_numeric(table[name])):
+        return False
+    return not prepared[name].dropna().isin(table[name]).all()
 
 
 def _kind(value: Any) -> str:

@@ -152,6 +152,9 @@ class Counts(nn.Likelihood):
 def recent(table):
     return table[table["year"] > 2001]
 
+def shifted(table):
+    return table.assign(depth=table["depth"] - 1)
+
 def build(table, files, group):
     terms = {{"fixed": nn.Fixed(files.text("terms.txt")), "by": nn.Field(nn.IID(group))}}
     return nn.LatentModel("count", Counts(), terms)
@@ -197,3 +200,10 @@ def test_a_users_module_runs_only_with_the_flag(tmp_path, monkeypatch):
 def test_a_module_that_breaks_the_contract(tmp_path, model, message):
     with pytest.raises(st.InputError, match=message):
         st.read_config(module_project(tmp_path / "project", model), allow_code=True).fit()
+
+
+def test_a_column_changed_under_its_own_name_draws_a_warning(tmp_path):
+    path = module_project(tmp_path / "project", "{type: module, path: own.py, prepare: shifted}")
+    config = st.read_config(path, allow_code=True)
+    with pytest.warns(st.SpatiotorchWarning, match="changes the numbers in depth, but a grid"):
+        config.recipe.prepare(config.table)
