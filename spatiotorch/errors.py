@@ -1,4 +1,4 @@
-"""The errors and the warning that the library raises."""
+"""The errors and the warnings that the library raises."""
 
 
 class SpatiotorchError(Exception):

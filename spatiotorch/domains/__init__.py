@@ -1,4 +1,4 @@
-"""Where latent values live: meshes with their finite elements, and ordered axes. Nothing here is estimated."""
+"""Where latent values live: meshes, ordered axes, graphs, trees and spline bases. Nothing here is estimated."""
 
 from spatiotorch.domains.mesh import Mesh
 

@@ -6,6 +6,7 @@ missed try the second, and so on.
 """
 
 from collections.abc import Callable
+from typing import final
 
 import numpy as np
 
@@ -19,6 +20,7 @@ CHUNK = 1 << 16
 Trial = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
+@final
 class Locator:
     """An index of anticlockwise triangles, (triangles, 3, 2). Points within `tolerance` of one count as inside it."""
 

@@ -6,6 +6,7 @@ The reader keeps its own stack. DendroPy's is recursive, and so fails on a ladde
 import math
 import re
 from collections.abc import Iterator
+from typing import final
 
 from spatiotorch.errors import InputError, TooLargeError
 
@@ -27,6 +28,7 @@ def parse_tree(text: str, source: str) -> Parsed:
     return reader.nexus() if reader.text.lstrip()[:6].upper() == "#NEXUS" else reader.newick()
 
 
+@final
 class _Reader:
     def __init__(self, text: str, source: str) -> None:
         self.text, self.source = text, source

@@ -97,9 +97,9 @@ class Config:
         self.area, self.region = ("1", None) if grid is None else (grid.area, grid.region)
         self._checksums = {} if saved is None else dict(saved.checksums)
         self._indices: dict[bool, tuple[Fit, pd.DataFrame]] = {}
-        self._arrays = dict(files.arrays)
         if saved is not None:
             self.table, self.grid, self.rows = saved.table, saved.grid, saved.rows
+            self._arrays = dict(files.arrays)
             return
         table, rows = self.settings.data.read(files)
         self.table, self.grid = self.recipe.select(table, files), None

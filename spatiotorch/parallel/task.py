@@ -57,7 +57,7 @@ class Record(NamedTuple):
 
 
 def task_seed(seed: int, name: str) -> int:
-    """32 bits, which NumPy, torch and scikit-learn all accept."""
+    """32 bits, which every random generator of NumPy and torch accepts."""
     return int.from_bytes(hashlib.sha256(f"{seed}:{name}".encode()).digest()[:4], "big")
 
 

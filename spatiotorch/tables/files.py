@@ -155,7 +155,7 @@ def _decode_code_page(data: bytes, name: str, line: int, at: int) -> str:
     return text
 
 
-def read_text(path: str | os.PathLike[str], *, encoding: str | None = None) -> str:
+def read_text(path: str | os.PathLike[str]) -> str:
     """A text file such as a config or a tree, with the decoding and the size limits of `read_table`."""
     path = Path(path).expanduser()
-    return decode(read_bytes(path), path.name, encoding)
+    return decode(read_bytes(path), path.name, None)

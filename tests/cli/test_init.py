@@ -52,4 +52,7 @@ def test_the_written_config_fits_a_table_with_its_columns(tmp_path):
     hauls = small_survey().eval("x = 15 * x\ny = 15 * y\ndepth = 100 + 20 * depth\ndensity = catch")
     hauls.to_csv(tmp_path / "samples.csv", index=False)
     assert st.read_config(path).fit(progress=False).converged
+
+
+def test_init_offers_every_type():
     assert list(ModelType) == TYPES

@@ -154,6 +154,6 @@ def test_drawing():
     draw_mesh(ax, mesh, points=mesh.vertices[:5])
     assert (artist.get_clim(), ax.get_xlabel(), ax.get_aspect()) == ((-9, 9), "east", 1)
     assert np.isnan(ax.lines[0].get_xdata()).sum() == 23
-    assert draw_field(ax, mesh, np.arange(12) - 2, centred=False).get_clim() == (-2, 9)
+    assert draw_field(ax, mesh, np.arange(12) - 2, vmin=-3).get_clim() == (-3, 9)
     with pytest.raises(InputError, match="each of 12 vertices"):
         draw_field(ax, mesh, np.zeros(len(mesh.triangles) + 1))

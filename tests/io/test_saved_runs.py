@@ -24,7 +24,7 @@ from tests.projects import command
 RUNS = Path(__file__).parents[1] / "fixtures" / "saved_runs"
 
 
-@pytest.mark.parametrize("kind", [kind for kind in TYPES if kind != "module"])
+@pytest.mark.parametrize("kind", sorted({*TYPES, *(path.parent.name for path in RUNS.glob("*/fit.json"))} - {"module"}))
 def test_a_saved_run_predicts_as_it_did(kind, tmp_path):
     expected = pd.read_csv(RUNS / kind / "predictions.csv")
     done = command("predict", RUNS / kind, RUNS / kind / "predictions.csv", "--out", tmp_path / "again.csv")
