@@ -23,7 +23,15 @@ from spatiotorch.nn.terms.effort import Effort
 from spatiotorch.nn.terms.gaussian_process import GaussianProcess
 from spatiotorch.tables import Expression, Levels
 
-_LOG_LINK = (nn.Poisson, nn.NegativeBinomial1, nn.NegativeBinomial2, nn.Tweedie, nn.Gamma, nn.Lognormal)
+_LOG_LINK = (
+    nn.Poisson,
+    nn.NegativeBinomial1,
+    nn.NegativeBinomial2,
+    nn.Tweedie,
+    nn.Gamma,
+    nn.Lognormal,
+    nn.EncounterLognormal,
+)
 _OWN_NAMES = ("intercept", "effort", "fixed")
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.nn.exact import Exact
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.parameter import Module, Parameter
 from spatiotorch.nn.precisions.iid import IID
@@ -64,13 +65,14 @@ class LatentModel(Module):
         species: str | None = None,
     ) -> None:
         super().__init__()
+        _check_likelihood(likelihood)
         self.response = Expression(response)
         self.weights = None if weights is None else Expression(weights)
         self.likelihood = likelihood
         self.slots = _slots(likelihood, terms)
         self.terms = torch.nn.ModuleList(slot.term for slot in self.slots)
-        self.time = time if time is not None else _time_column(self)
         self.species = species
+        self.time = time if time is not None else _time_column(self)
         self.is_set_up = False
         self.reml = False
         self.register_buffer("_anchor", torch.zeros((), dtype=torch.float64), persistent=False)
@@ -117,7 +119,7 @@ class LatentModel(Module):
         if reml:
             for slot in self.slots:
                 if isinstance(slot.term, Fixed):
-                    slot.term.integrate()
+                    slot.term._integrate()
         self.is_set_up, self.reml = True, reml
         return self.to(device)
 
@@ -182,6 +184,17 @@ class LatentModel(Module):
                 rough[:, slot.predictor] -= torch.as_tensor(design.matrix @ np.asarray(mean))
 
 
+def _check_likelihood(likelihood: Likelihood) -> None:
+    if not isinstance(likelihood, Likelihood):
+        raise InputError(f"The likelihood must be a family, such as nn.Poisson(), not {likelihood!r}.")
+    # Only the model's own Exact pins latent values. Inside another likelihood its rows would count for nothing.
+    if any(isinstance(part, Exact) and part is not likelihood for part in likelihood.modules()):
+        raise InputError(
+            "Exact is for all rows or for none. Give the groups that are measured exactly nn.Gaussian(), with the "
+            "dispersion fixed at a small value."
+        )
+
+
 def _slots(likelihood: Likelihood, terms: Mapping[str, Any]) -> list[Slot]:
     names = likelihood.predictors
     if len(names) == 1:
@@ -205,4 +218,4 @@ def _slots(likelihood: Likelihood, terms: Mapping[str, Any]) -> list[Slot]:
 def _time_column(model: LatentModel) -> str | None:
     products = [module for module in model.modules() if isinstance(module, Kronecker)]
     axes = [p.outer for p in products] + [p.inner for p in products if p.outer.mesh is not None]
-    return next((axis.name for axis in axes if isinstance(axis, IID | Series)), None)
+    return next((axis.name for axis in axes if isinstance(axis, IID | Series) and axis.name != model.species), None)

@@ -19,6 +19,7 @@ from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.model import LatentModel, Slot
 from spatiotorch.nn.parameter import Labels, LogDensity, Module, Parameter, entry_labels
+from spatiotorch.nn.terms.fixed import Fixed
 
 Value = float | Sequence[float] | Tensor
 
@@ -84,8 +85,8 @@ class Names:
             return derived[0]
         return partial(_set, *self.find(name))
 
-    def refuse_synonyms(self, names: Sequence[str]) -> None:
-        """Two settings for one parameter would leave only the second."""
+    def in_order(self, names: Sequence[str]) -> list[str]:
+        """Whole parameters before single entries, which overrule them. Two names for one thing are an error."""
         seen: dict[tuple[Parameter, int | None], str] = {}
         for name in names:
             try:
@@ -94,12 +95,16 @@ class Names:
                 continue  # a derived value, or an error that setting it will report
             if (other := seen.setdefault(found, name)) != name:
                 raise InputError(f"'{other}' and '{name}' are one parameter in this model. Set it once.")
+        entries = {name for (_, entry), name in seen.items() if entry is not None}
+        return sorted(names, key=entries.__contains__)
 
     def find(self, name: str) -> tuple[Parameter, int | None]:
         """The parameter of that name and, if the name is one entry's, its position. A unique ending will do."""
         options: list[tuple[str, set[str], Parameter, int | None]] = []
         for named in self.parameters:
-            if isinstance(parameter := named.item, Parameter) and (parameter.reported or parameter.free.any()):
+            if self._model.reml and any(isinstance(owner.term, Fixed) for owner in named.owners):
+                continue
+            if isinstance(parameter := named.item, Parameter) and (parameter.reported or parameter.raw.numel()):
                 options.append((named.name, named.aliases, parameter, None))
                 if parameter.raw.dim():
                     entries = entry_names(named.name, parameter.raw.shape, parameter.labels)
@@ -129,19 +134,18 @@ def set_parameters(
 ) -> None:
     """Start or fix parameters, or give them priors, by name and on the natural scale."""
     names = Names(model)
-    start = {name: value for name, value in (start or {}).items() if name not in (fixed or {})}
-    for settings in (start, fixed, priors):
-        names.refuse_synonyms(list(settings or ()))
+    fixed, priors = fixed or {}, priors or {}
+    start = {name: value for name, value in (start or {}).items() if name not in fixed}
     for values, fix in ((start, False), (fixed, True)):
-        for name, value in (values or {}).items():
+        for name in names.in_order(list(values)):
             setter = names.setter(name)
             try:
-                setter(value, fix)
+                setter(values[name], fix)
             except InputError as error:
                 raise InputError(f"Cannot set '{name}'. {error}") from None
-    for name, prior in (priors or {}).items():
+    for name in names.in_order(list(priors)):
         parameter, entry = names.find(name)
-        parameter.priors[entry] = prior
+        parameter.priors[entry] = priors[name]
 
 
 def _set(parameter: Parameter, entry: int | None, value: Value, fix: bool) -> None:

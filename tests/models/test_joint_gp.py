@@ -140,14 +140,15 @@ def test_degrees_used_as_planar_inputs_draw_a_warning(term):
         joint_model({"space": term(inputs, "matern32")}).setup(table)
 
 
-def test_effort_is_an_offset_or_trials_and_unused_cells_may_be_empty():
+@pytest.mark.parametrize("family", ["poisson", "encounter_lognormal"])
+def test_effort_is_an_offset_or_trials_and_unused_cells_may_be_empty(family):
     table = small_counts()
     is_ling = table["species"] == "ling"
     table = table.assign(count=table["hits"], hooks=table["effort"].where(is_ling), hours=table["effort"].mask(is_ling))
     recipe = JointGP(
         response="count",
         species="species",
-        family={"cod": "poisson", "hake": "nbinom2", "ling": "binomial"},
+        family={"cod": family, "hake": "nbinom2", "ling": "binomial"},
         effort={"cod": "hours", "ling": "hooks"},
         terms={"by": {"inputs": ["scale(hours)", "x"], "additive": True, "only": ["cod", "hake"]}},
         starts=1,

@@ -24,6 +24,8 @@ class Field(Term):
     precision: Precision
 
     def __init__(self, precision: Precision, *, by: str | None = None, scaled: bool = True) -> None:
+        if not isinstance(precision, Precision):
+            raise InputError(f"Field takes a precision, such as nn.Matern(mesh), not a {type(precision).__name__}.")
         super().__init__(Scaled(precision) if scaled else precision)
         self.by = None if by is None else Expression(by)
         self._size_of_by = 1.0

@@ -1,5 +1,7 @@
 """Fixed effects: X b, with X the design matrix of a formula."""
 
+from typing import final
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -15,6 +17,7 @@ from spatiotorch.nn.terms.base import Design, Start, Term
 from spatiotorch.tables import Formula, split_formula
 
 
+@final
 class Fixed(Term):
     """Covariates and factors from the right side of a formula, such as "0 + C(year) + poly(log(depth), 2)"."""
 
@@ -37,7 +40,7 @@ class Fixed(Term):
         units = torch.ones(len(names), dtype=torch.float64)
         self.coefficients = Parameter(0 * units, Real(units, linear=True), labels=[names])
 
-    def integrate(self) -> None:
+    def _integrate(self) -> None:
         """Make the coefficients latent values with a flat prior, as REML does. `coefficients` keeps their start."""
         if self.formula.names:
             self.precision = Flat(self.formula)

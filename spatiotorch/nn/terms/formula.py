@@ -20,6 +20,7 @@ from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.nn.terms.grouped import Grouped
 from spatiotorch.nn.terms.smooth import Smooth
 from spatiotorch.tables import Formula, split_formula
+from spatiotorch.tables.columns import quoted
 from spatiotorch.tables.factors import Grouping, learn_factor
 from spatiotorch.tables.syntax import Token, parse, refuse, tokenize
 
@@ -139,7 +140,7 @@ class FormulaParts:
         if formula.names == ["Intercept"]:
             self.add_intercept(name)
         elif len(formula.names) == 1 and not {":", "["} & set(covariate := formula.names[0]):
-            self.add_slope(f"`{covariate}`" if effects[-1].kind == "column" else covariate, name)
+            self.add_slope(quoted(covariate) if covariate in formula.columns else covariate, name)
         else:
             coefficients = Coefficients(formula.text, correlated=bar.end - bar.start == 1)
             self.add(f"random({name})", Grouped(coefficients, IID(name)))

@@ -180,3 +180,10 @@ def test_which_terms_a_formula_makes(formula, fixed, others):
 def test_formulas_that_are_refused(formula, message):
     with pytest.raises(st.InputError, match=message):
         model_of(formula).setup(TABLE)
+
+
+@pytest.mark.parametrize("effect", ["0 + `x-y`", "`x-y` - 1"])
+def test_a_slope_on_a_column_whose_name_reads_as_arithmetic(effect):
+    table = TABLE.assign(**{"x-y": TABLE["effort"]})
+    slope = model_of(f"1 + ({effect} | vessel)", table).setup(table)["slope(`x-y` | vessel)"]
+    np.testing.assert_allclose(slope.design(table).matrix.toarray().sum(1), TABLE["effort"])
