@@ -13,11 +13,10 @@ from pydantic import field_validator
 from spatiotorch import nn
 from spatiotorch.errors import InputError
 from spatiotorch.models.mesh_settings import MeshSettings
-from spatiotorch.models.recipe import Context, Settings, likelihood_from
+from spatiotorch.models.recipe import Context, Settings, likelihood_from, model_terms
 from spatiotorch.models.species import SpeciesRecipe
 from spatiotorch.nn.interactions.forms import Form, interaction_matrix
 from spatiotorch.nn.precisions.variables import Variables
-from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.nn.terms.formula import FormulaParts
 from spatiotorch.nn.terms.smooth import Smooth
 from spatiotorch.tables import Formula, Levels
@@ -56,9 +55,8 @@ class Community(SpeciesRecipe):
     def build(self, table: pd.DataFrame, context: Context | None = None) -> nn.LatentModel:
         context = context or Context()
         species = Levels(table, self.species_column).labels
-        interaction_matrix(
-            species, **self.interactions.model_dump()
-        )  # A wrong rank is refused before the mesh is made.
+        # A wrong rank is refused before the mesh is made.
+        interaction_matrix(species, **self.interactions.model_dump())
         likelihood = self._likelihood(species)
         mesh = self.mesh.build(table, self.coordinates, self.crs, context.files)
         space = self.mesh.matern(mesh, context.files, self.anisotropy)
@@ -71,7 +69,7 @@ class Community(SpeciesRecipe):
                 continue
             if self.offset is not None:
                 terms["offset"] = nn.Offset(self.offset)
-            terms["dynamics"] = Dynamics(
+            terms["dynamics"] = nn.Dynamics(
                 space,
                 self.time,
                 self.species_column,
@@ -83,7 +81,7 @@ class Community(SpeciesRecipe):
         return nn.LatentModel(
             self.response_column,
             likelihood,
-            parts if len(parts) > 1 else parts[likelihood.predictors[0]],
+            model_terms(parts),
             weights=self.weights,
             time=self.time,
             species=self.species_column,

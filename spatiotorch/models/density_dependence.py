@@ -13,14 +13,14 @@ from pydantic import BeforeValidator, Field
 from spatiotorch import nn
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.laplace.posterior import Sums
-from spatiotorch.models.recipe import Context, Settings
+from spatiotorch.messages import listing
+from spatiotorch.models.recipe import Context, Settings, model_terms, predictor_position
 from spatiotorch.nn.likelihoods.base import ONLY_ZEROS
 from spatiotorch.nn.naming import Names
 from spatiotorch.nn.precisions.matern import MeshPrecision
 from spatiotorch.nn.terms.density_dependence import DensityResponse, Lagrange, TwoStage, sampled_times
 from spatiotorch.nn.terms.temporal_effect import TemporalEffect
 from spatiotorch.tables import Levels, column, has_column
-from spatiotorch.tables.columns import listing
 from spatiotorch.training.cells import Cells, model_times
 from spatiotorch.training.degenerate import factor_columns, find_degenerate
 from spatiotorch.training.fitting import fit
@@ -104,8 +104,7 @@ def add_density_dependence(
     parts = {name: {s.key: s.term for s in model.slots if s.predictor == i} for i, name in enumerate(names)}
     parts[names[predictor]][TERM] = term
     weights = None if model.weights is None else model.weights.text
-    terms = parts if len(names) > 1 else parts[names[0]]
-    return nn.LatentModel(model.response.text, model.likelihood, terms, weights=weights, time=model.time)
+    return nn.LatentModel(model.response.text, model.likelihood, model_terms(parts), weights=weights, time=model.time)
 
 
 def _responding_predictor(likelihood: nn.Likelihood, part: str | None) -> int:
@@ -113,9 +112,7 @@ def _responding_predictor(likelihood: nn.Likelihood, part: str | None) -> int:
         return likelihood.offset_predictor
     if len(likelihood.predictors) == 1:
         raise InputError("`part` is for a family with two predictors, such as delta_gamma. Remove it.")
-    if part not in likelihood.predictors:
-        raise InputError(f"The family has no part '{part}'. Its parts: {' and '.join(likelihood.predictors)}.")
-    return likelihood.predictors.index(part)
+    return predictor_position(likelihood, part)
 
 
 def _space(model: nn.LatentModel, predictor: int) -> nn.Precision:

@@ -19,7 +19,15 @@ from spatiotorch.errors import InputError
 from spatiotorch.models.density_dependence import DensityDependenceSetting, add_density_dependence
 from spatiotorch.models.mesh_settings import MeshSettings
 from spatiotorch.models.predictor_settings import PredictorSettings, Process
-from spatiotorch.models.recipe import Context, FamilySetting, Recipe, Settings, likelihood_from
+from spatiotorch.models.recipe import (
+    Context,
+    FamilySetting,
+    Recipe,
+    Settings,
+    likelihood_from,
+    model_terms,
+    predictor_position,
+)
 from spatiotorch.nn.terms.formula import FormulaParts
 from spatiotorch.tables import Expression, Formula, Levels, split_formula
 from spatiotorch.training.cells import repeated
@@ -82,8 +90,7 @@ class Distribution(Recipe, PredictorSettings):
             name: self._terms(settings, table, matern, position == likelihood.offset_predictor)
             for position, (name, settings) in enumerate(predictors.items())
         }
-        terms = parts if len(parts) > 1 else parts[likelihood.predictors[0]]
-        model = nn.LatentModel(response, likelihood, terms, weights=self.weights, time=self.time)
+        model = nn.LatentModel(response, likelihood, model_terms(parts), weights=self.weights, time=self.time)
         if self.density_dependence is None:
             return model
         return add_density_dependence(model, self.density_dependence, table, context)
@@ -97,8 +104,7 @@ class Distribution(Recipe, PredictorSettings):
         if self.parts and len(likelihood.predictors) == 1:
             raise InputError("`parts` is for a family with two predictors, such as delta_gamma. Move its keys up.")
         for name, part in self.parts.items():
-            if name not in likelihood.predictors:
-                raise InputError(f"The family has no part '{name}'. Its parts: {' and '.join(likelihood.predictors)}.")
+            predictor_position(likelihood, name)
             if part.formula is not None and split_formula(part.formula)[0] not in (None, response):
                 raise InputError(f"Both parts model '{response}'. Give only the right side of '{part.formula}'.")
 

@@ -17,7 +17,7 @@ from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.models.files import Files
 from spatiotorch.models.graphical_axes import AxisSettings
 from spatiotorch.models.graphical_paths import OPTIONS, PathSetting, build_paths
-from spatiotorch.models.recipe import Context, FamilySetting, Recipe, likelihood_from
+from spatiotorch.models.recipe import Context, FamilySetting, Recipe, families_for, likelihood_from, model_terms
 from spatiotorch.nn.paths.field import PathField
 from spatiotorch.nn.paths.notation import arrows
 from spatiotorch.nn.precisions.variables import Variables
@@ -110,8 +110,7 @@ class Graphical(Recipe):
             if self.offset is not None and position == likelihood.offset_predictor:
                 terms["offset"] = nn.Offset(self.offset)
             parts[predictor] = terms | {"field": self._field(table, files, [*observed, *self.unobserved])}
-        by_name: Any = parts if len(parts) > 1 else parts[predictor]
-        model = nn.LatentModel(response, likelihood, by_name, weights=self.weights, species=variable)
+        model = nn.LatentModel(response, likelihood, model_terms(parts), weights=self.weights, species=variable)
         # Left to itself the model would take an unordered axis for its time.
         model.time = self.time_column
         return model
@@ -133,11 +132,7 @@ class Graphical(Recipe):
         return response or self.response or "response", covariates
 
     def _likelihood(self, observed: list[str]) -> nn.Likelihood:
-        families = dict.fromkeys(observed, self.family)
-        if observed and isinstance(self.family, dict) and ("name" not in self.family or "name" in observed):
-            if set(self.family) != set(observed):
-                raise InputError(f"`family` must give one for each of {', '.join(observed)}, and for no others.")
-            families = {name: self.family[name] for name in observed}
+        families = families_for(observed, self.family, "variables") if observed else {}
         exact = [setting in ("exact", {"name": "exact"}) for setting in families.values() or [self.family]]
         if all(exact):
             return nn.Exact()

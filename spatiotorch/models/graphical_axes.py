@@ -12,6 +12,7 @@ from pydantic import model_validator
 from spatiotorch.domains.graph import Graph
 from spatiotorch.domains.tree import Tree
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.messages import listing
 from spatiotorch.models.files import Files
 from spatiotorch.models.mesh_settings import MeshSettings
 from spatiotorch.models.recipe import Settings
@@ -21,7 +22,6 @@ from spatiotorch.nn.precisions.evolution import Evolution
 from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.variables import Variables
 from spatiotorch.tables import Levels
-from spatiotorch.tables.columns import listing
 
 Kind = Literal["ordered", "unordered", "tree", "grid", "graph", "mesh"]
 

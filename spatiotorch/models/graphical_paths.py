@@ -67,7 +67,7 @@ def build_paths(
             operators = [_operator(axis, kinds[axis], move, where) for axis, move in moves.items()]
             if all(isinstance(op, Arrow) and op.source == op.target for op in operators):
                 raise InputError(f"{where}: a value cannot affect itself. Move along an axis, as in {{year: lag}}.")
-            key = frozenset((op.axis, op.key) for op in operators)
+            key = frozenset((op.axis, op._key) for op in operators)
             if key in seen and fixed is None:
                 raise InputError(f"{where}: the path '{seen[key]}' joins the same values already. Keep one of them.")
             if fixed is None:

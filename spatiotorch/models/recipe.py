@@ -1,6 +1,7 @@
 """A recipe is the `model:` part of a config: settings that compose modules into a `LatentModel`."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +12,7 @@ from spatiotorch.errors import InputError
 from spatiotorch.models.files import Files
 from spatiotorch.nn.likelihoods import Likelihood, family
 from spatiotorch.nn.model import LatentModel
+from spatiotorch.nn.terms.base import Term
 
 FamilySetting = str | dict[str, Any]
 
@@ -50,6 +52,28 @@ class Recipe(Settings, ABC):
     @abstractmethod
     def build(self, table: pd.DataFrame, context: Context | None = None) -> LatentModel:
         """The model, not yet set up, for a table that `prepare` gave."""
+
+
+def families_for(labels: Sequence[str], setting: FamilySetting, kind: str) -> dict[str, FamilySetting]:
+    """The family of each label, from one for all or a mapping by label. Messages call the labels `kind`."""
+    if isinstance(setting, str) or ("name" in setting and "name" not in labels):
+        return dict.fromkeys(labels, setting)
+    if set(setting) != set(labels):
+        raise InputError(
+            f"`family` lists {', '.join(setting)}, but the {kind} are {', '.join(labels)}. Give one for each."
+        )
+    return {label: setting[label] for label in labels}
+
+
+def predictor_position(likelihood: Likelihood, part: str) -> int:
+    if part not in likelihood.predictors:
+        raise InputError(f"The family has no part '{part}'. Its parts: {' and '.join(likelihood.predictors)}.")
+    return likelihood.predictors.index(part)
+
+
+def model_terms(parts: Mapping[str, Mapping[str, Term]]) -> Mapping[str, Term] | Mapping[str, Mapping[str, Term]]:
+    """The terms of each predictor, as `LatentModel` takes them."""
+    return parts if len(parts) > 1 else next(iter(parts.values()))
 
 
 def likelihood_from(setting: FamilySetting, **options: Any) -> Likelihood:

@@ -7,8 +7,7 @@ from typing import Self
 import pandas as pd
 from pydantic import model_validator
 
-from spatiotorch.errors import InputError
-from spatiotorch.models.recipe import FamilySetting, Recipe
+from spatiotorch.models.recipe import FamilySetting, Recipe, families_for
 from spatiotorch.tables import Levels, column
 from spatiotorch.tables.stacking import stack_responses
 
@@ -50,10 +49,4 @@ class SpeciesRecipe(Recipe, ABC):
 
     def families(self, species: Sequence[str]) -> dict[str, FamilySetting]:
         """Each species' family."""
-        if isinstance(self.family, str) or ("name" in self.family and "name" not in species):
-            return dict.fromkeys(species, self.family)
-        if set(self.family) != set(species):
-            raise InputError(
-                f"`family` lists {', '.join(self.family)}, but the species are {', '.join(species)}. Give one for each."
-            )
-        return {name: self.family[name] for name in species}
+        return families_for(species, self.family, "species")

@@ -10,6 +10,7 @@ value, logit between two bounds.
 
 import math
 from abc import ABC, abstractmethod
+from typing import final
 
 import torch
 from torch import Tensor
@@ -65,6 +66,7 @@ class Constraint(torch.nn.Module, ABC):
         return above if math.isinf(self.upper) else above + torch.log((self.upper - value) / (self.upper - self.lower))
 
 
+@final
 class Real(Constraint):
     """Any real number: value = unit * raw, where `unit` is the size of a change that matters.
 
@@ -85,6 +87,7 @@ class Real(Constraint):
         return value / self.unit
 
 
+@final
 class Open(Constraint):
     """Strictly between `lower` and `upper`; the default is any positive number. The raw scale is `link`."""
 
@@ -99,6 +102,7 @@ class Open(Constraint):
         return self.link(value)
 
 
+@final
 class Closed(Constraint):
     """From `lower` to `upper`, either of which the estimate may reach: value = lower + width * sin²(raw / 2)."""
 
@@ -116,6 +120,7 @@ class Closed(Constraint):
         return raw - math.pi * torch.round(raw / math.pi)
 
 
+@final
 class Scale(Constraint):
     """A standard deviation that may be estimated as zero, or a power of one.
 
@@ -133,7 +138,7 @@ class Scale(Constraint):
         self.register_buffer("unit", torch.ones((), dtype=torch.float64))
 
     @property
-    def floor(self) -> Tensor | float:
+    def _floor(self) -> Tensor | float:
         return 10 * self.floor_share * self.unit if self.minimum is None else self.minimum
 
     def adapt(self, typical: Tensor) -> None:
@@ -141,10 +146,10 @@ class Scale(Constraint):
         self.unit = torch.where((sd > 0) & sd.isfinite(), 0.1 * sd, self.unit)
 
     def forward(self, raw: Tensor) -> Tensor:
-        return (self.floor**2 + (self.unit * torch.sinh(raw)) ** 2) ** (self.power / 2)
+        return (self._floor**2 + (self.unit * torch.sinh(raw)) ** 2) ** (self.power / 2)
 
     def inverse(self, value: Tensor) -> Tensor:
-        return torch.asinh(torch.sqrt((value ** (2 / self.power) - self.floor**2).clamp_min(0)) / self.unit)
+        return torch.asinh(torch.sqrt((value ** (2 / self.power) - self._floor**2).clamp_min(0)) / self.unit)
 
     def past_fold(self, raw: Tensor) -> Tensor:
         return raw

@@ -1,11 +1,14 @@
 """Observations without error: y equals the predictor."""
 
+from typing import final
+
 import torch
 from torch import Tensor
 
 from spatiotorch.nn.likelihoods.base import Likelihood
 
 
+@final
 class Exact(Likelihood):
     """Each observation fixes the one latent value that its row points at; the others are integrated out."""
 

@@ -148,5 +148,13 @@ class Parameter(torch.nn.Module):
             self.raw.copy_(raw)
 
 
+@torch.no_grad()
+def reconstrain(parameter: Parameter, constraint: Constraint) -> None:
+    """Give a parameter another constraint, and keep its value."""
+    value, parameter.constraint = parameter.value, constraint
+    constraint.adapt(value)
+    parameter.raw.copy_(constraint.inverse(value))
+
+
 def _note_fixed_entries(parameter: Parameter, _: object) -> None:
     parameter._partly_fixed = not bool(parameter.free.all())

@@ -1,7 +1,7 @@
 """A Gaussian stand-in for the likelihood of community dynamics, which needs no sparse factorization.
 
-The values of a `Series` have the mean m 1ᵀ and the covariance G ⊗ R + diag(row_noise) ⊗ diag(site_noise), where m and
-G = Φ V Φᵀ are the mean and covariance of one site's path model, Φ = (I - P)⁻¹, and R is the correlation among sites.
+A `PooledSeries` has the mean m 1ᵀ and the covariance G ⊗ R + diag(row_noise) ⊗ diag(site_noise), where m and G = Φ V Φᵀ
+are the mean and covariance of one site's path model, Φ = (I - P)⁻¹, and R is the correlation among sites.
 One eigendecomposition each of G and R, scaled by the noise, makes that covariance diagonal. It only chooses starts.
 """
 
@@ -10,10 +10,10 @@ from typing import NamedTuple, final
 
 import numpy as np
 
-from spatiotorch.nn.interactions.series import Series
+from spatiotorch.nn.interactions.series import PooledSeries
 
 
-class Coefficients(NamedTuple):
+class Ingredients(NamedTuple):
     """I + B, Σ, the variances of productivity, the two means, and R; or their derivatives, along a first axis."""
 
     transition: np.ndarray
@@ -32,9 +32,9 @@ class Slopes:
 
 @final
 class Approximation:
-    """`value` is the negative log likelihood at these coefficients, up to a constant."""
+    """`value` is the negative log likelihood at these ingredients, up to a constant."""
 
-    def __init__(self, series: Series, at: Coefficients) -> None:
+    def __init__(self, series: PooledSeries, at: Ingredients) -> None:
         size = len(at.variance)
         steps = series.cells[-1] // size + 1
         powers = [np.eye(size)]
@@ -58,8 +58,8 @@ class Approximation:
         self._solved = residuals / self._variances
         self.value = float(np.log(self._variances).sum() + (residuals * self._solved).sum()) / 2
 
-    def slopes(self, by: Coefficients) -> Slopes:
-        """The gradient and the average information, for parameters with these derivatives of the coefficients."""
+    def slopes(self, by: Ingredients) -> Slopes:
+        """The gradient and the average information, for parameters with these derivatives of the ingredients."""
         size, count, solved = self._size, len(by.variance), self._solved
         # By stage and species, how a shock reaches each rotated value; and the covariance of each X with those values.
         reach = (self._carried.T @ self._time_axes).reshape(-1, size, len(solved))

@@ -61,12 +61,12 @@ class ProcessCovariance(Module):
         factor = self.frame @ factor
         return factor @ factor.T + own**2
 
-    def scale_by(self, scale: float) -> None:
+    def _scale_by(self, scale: float) -> None:
         """Take the units of the predictor."""
         self.process_scale.constraint = Scale(LEAST_SD * scale)
         self.process_loading.constraint = Real(0.2 * scale)
 
-    def suggest(self, covariance: np.ndarray) -> None:
+    def _suggest(self, covariance: np.ndarray) -> None:
         if not self.process_loading.chosen.any():
             for parameter, value in self._nearest(covariance):
                 parameter.suggest(torch.tensor(value))

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import NumericalError
-from spatiotorch.nn.interactions.approximation import Approximation, Coefficients
+from spatiotorch.nn.interactions.approximation import Approximation, Ingredients
 from spatiotorch.nn.interactions.base import host
-from spatiotorch.nn.interactions.series import Series
+from spatiotorch.nn.interactions.series import PooledSeries
 from spatiotorch.nn.parameter import Parameter
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class Optimum:
 
 
 @torch.no_grad()
-def search(term: "Dynamics", series: Series) -> list[dict[str, Tensor]]:
+def search(term: "Dynamics", series: PooledSeries) -> list[dict[str, Tensor]]:
     """The term's states at the best few optima."""
     descent, original = Descent(term, series), _state(term)
     if term.interactions.is_chosen:
@@ -57,7 +57,7 @@ def search(term: "Dynamics", series: Series) -> list[dict[str, Tensor]]:
 class Descent:
     """Minimises the approximation over the term's free parameters, and keeps the distinct optima, the best first."""
 
-    def __init__(self, term: "Dynamics", series: Series) -> None:
+    def __init__(self, term: "Dynamics", series: PooledSeries) -> None:
         self.term, self.series, self.found = term, series, list[Optimum]()
         self._parameters = [part for part in term.modules() if isinstance(part, Parameter) and part.free.any()]
         self._tried: list[np.ndarray] = []
@@ -130,11 +130,11 @@ class Descent:
             raw[free] = theta[start : (start := start + free.sum())]
             part.raw.copy_(torch.tensor(raw))
 
-    def _evaluate(self, theta: np.ndarray) -> tuple[Coefficients, Approximation] | None:
+    def _evaluate(self, theta: np.ndarray) -> tuple[Ingredients, Approximation] | None:
         self._set(theta)
         try:
             with np.errstate(all="raise", under="ignore"):
-                at = Coefficients(**self._dynamic(), **self._process(), **self._variance(), **self._spatial())
+                at = Ingredients(**self._dynamic(), **self._process(), **self._variance(), **self._spatial())
                 return at, Approximation(self.series, at)
         except (FloatingPointError, np.linalg.LinAlgError, NumericalError):
             return None
@@ -154,7 +154,7 @@ class Descent:
         sites = self.series.sites
         return {"correlation": sites @ host(self.term.space.solve(self.term.centre.new_tensor(sites.T.copy())))}
 
-    def _derivatives(self, at: Coefficients) -> Coefficients:
+    def _derivatives(self, at: Ingredients) -> Ingredients:
         """By differences, computing again only what each parameter changes."""
         term, values, matrix = self.term, at._asdict(), self.term.interactions()
         readers: list[tuple[torch.nn.Module, Callable[[], dict[str, np.ndarray]]]] = [
@@ -171,7 +171,7 @@ class Descent:
             for name, value in (reader[part]() if part in reader else self._dynamic(matrix)).items():
                 slopes[name][row] = (value - values[name]) / STEP
             part.raw.view(-1)[entry] -= STEP
-        return Coefficients(**slopes)
+        return Ingredients(**slopes)
 
 
 def _from_moments(descent: Descent) -> Iterator[np.ndarray]:

@@ -18,7 +18,7 @@ MAX_EMPTY = 0.1  # the share of cells without a sample above which sites are poo
 
 
 @dataclass(frozen=True)
-class Series:
+class PooledSeries:
     """
     Attributes:
         cells: for each row of `values`, its step × the number of species + its species, rising.
@@ -36,7 +36,7 @@ class Series:
 
 def pooled_series(
     steps: np.ndarray, species: np.ndarray, space: sp.csr_matrix, places: np.ndarray, working: Working, size: int
-) -> Series | None:
+) -> PooledSeries | None:
     """From each row's step, species and projection, and the vertices' `places`. None if they say too little."""
     kept = (steps < max(MIN_STEPS, MAX_VALUES // size)) & np.isfinite(working.gradient + working.curvature)
     if len(np.unique(steps[kept])) < 3 or len(np.unique(species[kept])) < size:
@@ -61,7 +61,7 @@ def pooled_series(
     row_noise = noise.mean(axis=1)
     members = sp.csr_matrix((1 / np.bincount(site)[site], (site, np.arange(len(site)))))
     values = smooth - total(working.gradient) / used
-    return Series(
+    return PooledSeries(
         cells, values, smooth, row_noise, (noise / row_noise[:, None]).mean(axis=0), (members @ space).toarray()
     )
 

@@ -55,7 +55,7 @@ class Likelihood(Module, ABC):
         """Raise an `InputError` if this family cannot have given the response `y`, which is the column `name`."""
         y = np.asarray(y, dtype=float)
         problem = f"The response {name!r} must hold {self.support.value} for the {type(self).__name__} family"
-        refuse_rows(table, ~self.support.contains(y), y, problem, self.support.remedy(y))
+        refuse_rows(table, ~self.support._contains(y), y, problem, self.support._remedy(y))
         self._check_rows(table, name, y, extras)
 
     def _check_rows(self, table: pd.DataFrame, name: str, y: np.ndarray, extras: Mapping[str, Tensor]) -> None:

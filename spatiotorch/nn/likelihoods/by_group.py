@@ -36,7 +36,7 @@ class ByGroup(Likelihood):
             raise InputError(f"ByGroup needs a mapping from each level of {column!r} to its likelihood.")
         for label, member in likelihoods.items():
             if not isinstance(member, Likelihood):
-                raise InputError(f"{label!r} needs a likelihood, such as family('poisson'), but got {member!r}.")
+                raise InputError(f"{label!r} needs a likelihood, such as nn.Poisson(), but got {member!r}.")
         (first_label, first), *others = likelihoods.items()
         for label, member in others:
             pair = f"{type(first).__name__} (for {first_label!r}) and {type(member).__name__} (for {label!r})"

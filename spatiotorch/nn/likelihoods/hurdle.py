@@ -65,7 +65,7 @@ class _Hurdle(AmountFamily, ABC):
         probability = (caught + (caught.sum().to(y.dtype) + 0.5) / (len(y) + 1)) / 2
         if not caught.any():
             return probability, torch.zeros_like(y)
-        log_means = self.amount.start(y[caught], self.dispersion)
+        log_means = self._amount.start(y[caught], self.dispersion)
         return probability, log_means.mean().expand_as(y).masked_scatter(caught, log_means)
 
     def degenerate(self, y: Tensor, **extra: Tensor) -> str | None:
@@ -78,24 +78,24 @@ class _Hurdle(AmountFamily, ABC):
 
     def kernel(self, y: Tensor, eta: Tensor, **extra: Tensor) -> Tensor:
         log_absent, log_present, log_mean = self._parts(eta)
-        caught = log_present + self.amount.kernel(_gap(y, log_mean), self.dispersion.value)
+        caught = log_present + self._amount.kernel(_gap(y, log_mean), self.dispersion.value)
         return torch.where(y > 0, caught, log_absent)
 
     def variance(self, eta: Tensor, **extra: Tensor) -> Tensor:
         log_absent, log_present, log_mean = self._parts(eta)
-        relative = self.amount.squared_cv(self.dispersion.value) + log_absent.exp()
+        relative = self._amount.squared_cv(self.dispersion.value) + log_absent.exp()
         return torch.exp(log_present + 2 * log_mean) * relative
 
     def cdf(self, y: Tensor, eta: Tensor, **extra: Tensor) -> Tensor:
         log_absent, log_present, log_mean = self._parts(eta)
-        smaller = self.amount.cdf(y.clamp_min(0).log() - log_mean, self.dispersion.value)
+        smaller = self._amount.cdf(y.clamp_min(0).log() - log_mean, self.dispersion.value)
         return torch.where(y < 0, 0.0, log_absent.exp() + log_present.exp() * smaller).clamp_max(1).detach()
 
     @torch.no_grad()
     def sample(self, eta: Tensor, generator: torch.Generator, **extra: Tensor) -> Tensor:
         _, log_present, log_mean = self._parts(eta)
         caught = torch.bernoulli(log_present.exp(), generator=generator) > 0
-        return torch.where(caught, self.amount.sample(log_mean, self.dispersion.value, generator), 0.0)
+        return torch.where(caught, self._amount.sample(log_mean, self.dispersion.value, generator), 0.0)
 
 
 class _Delta(_Hurdle, ABC):
@@ -115,7 +115,7 @@ class _Delta(_Hurdle, ABC):
         encounter, positive = eta.unbind(-1)
         caught = (y > 0).to(eta.dtype)
         first = logit_derivatives(caught, 1 - caught, encounter)
-        second = self.amount.derivatives(_gap(y, positive), self.dispersion.value)
+        second = self._amount.derivatives(_gap(y, positive), self.dispersion.value)
         gradient, diagonal = (torch.stack([one, caught * two], -1) for one, two in zip(first, second, strict=True))
         return gradient, torch.diag_embed(diagonal)
 
@@ -145,7 +145,7 @@ class _Groups(_Hurdle, ABC):
         log_absent, _, log_mean = self._parts(eta)
         slope, rest, bend = _encounter_slopes(self._groups(eta)[0])
         caught = y > 0
-        by_w, by_ww = (caught * part for part in self.amount.derivatives(_gap(y, log_mean), self.dispersion.value))
+        by_w, by_ww = (caught * part for part in self._amount.derivatives(_gap(y, log_mean), self.dispersion.value))
         by_n = torch.where(caught, by_w * rest - slope, -log_absent)
         by_nn = torch.where(caught, by_ww * rest**2 - (1 + by_w) * bend, -log_absent)
         return by_n, by_w, by_nn, by_ww * rest, by_ww
@@ -172,28 +172,28 @@ class _PoissonLink(_Groups, ABC):
 class DeltaGamma(_Delta):
     """Encounter on a logit link, and gamma catches of shape `dispersion` on a log link, which takes the offset."""
 
-    amount = GammaAmount()
+    _amount = GammaAmount()
 
 
 @final
 class DeltaLognormal(_Delta):
     """Encounter on a logit link, and lognormal catches whose mean is on a log link, which takes the offset."""
 
-    amount = LognormalAmount()
+    _amount = LognormalAmount()
 
 
 @final
 class PoissonLinkGamma(_PoissonLink):
     """Log numbers, which take the offset, and log weight a group; catches are gamma with shape `dispersion`."""
 
-    amount = GammaAmount()
+    _amount = GammaAmount()
 
 
 @final
 class PoissonLinkLognormal(_PoissonLink):
     """Log numbers, which take the offset, and log weight a group; catches are lognormal with log sd `dispersion`."""
 
-    amount = LognormalAmount()
+    _amount = LognormalAmount()
 
 
 @final
@@ -205,7 +205,7 @@ class EncounterLognormal(_Groups):
     exp(20), unless it was fixed already.
     """
 
-    amount = LognormalAmount()
+    _amount = LognormalAmount()
     saturated: Tensor
 
     def __init__(self) -> None:

@@ -112,55 +112,55 @@ class LognormalAmount(Amount):
 
 
 class AmountFamily(Family, ABC):
-    """A family whose responses above zero follow `amount`."""
+    """A family whose responses above zero follow `_amount`."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.dispersion = Parameter(1.0, self.amount.constraint())
+        self.dispersion = Parameter(1.0, self._amount.constraint())
 
     @property
     @abstractmethod
-    def amount(self) -> Amount: ...
+    def _amount(self) -> Amount: ...
 
     def normaliser(self, y: Tensor, **extra: Tensor) -> Tensor:
-        return (y > 0) * self.amount.constant(self.dispersion.value) - torch.where(y > 0, y, 1.0).log()
+        return (y > 0) * self._amount.constant(self.dispersion.value) - torch.where(y > 0, y, 1.0).log()
 
 
 class _Positive(AmountFamily, ABC):
     support = Support.POSITIVE
 
     def start(self, y: Tensor, **extra: Tensor) -> Tensor:
-        return self.amount.start(y, self.dispersion)
+        return self._amount.start(y, self.dispersion)
 
     def kernel(self, y: Tensor, eta: Tensor, **extra: Tensor) -> Tensor:
-        return self.amount.kernel(y.log() - eta, self.dispersion.value)
+        return self._amount.kernel(y.log() - eta, self.dispersion.value)
 
     def derivatives(self, y: Tensor, eta: Tensor, **extra: Tensor) -> tuple[Tensor, Tensor]:
-        return self.amount.derivatives(y.log() - eta, self.dispersion.value)
+        return self._amount.derivatives(y.log() - eta, self.dispersion.value)
 
     def mean(self, eta: Tensor, **extra: Tensor) -> Tensor:
         return eta.exp()
 
     def variance(self, eta: Tensor, **extra: Tensor) -> Tensor:
-        return torch.exp(2 * eta) * self.amount.squared_cv(self.dispersion.value)
+        return torch.exp(2 * eta) * self._amount.squared_cv(self.dispersion.value)
 
     def cdf(self, y: Tensor, eta: Tensor, **extra: Tensor) -> Tensor:
-        return self.amount.cdf(y.clamp_min(0).log() - eta, self.dispersion.value)
+        return self._amount.cdf(y.clamp_min(0).log() - eta, self.dispersion.value)
 
     @torch.no_grad()
     def sample(self, eta: Tensor, generator: torch.Generator, **extra: Tensor) -> Tensor:
-        return self.amount.sample(eta, self.dispersion.value, generator)
+        return self._amount.sample(eta, self.dispersion.value, generator)
 
 
 @final
 class Gamma(_Positive):
     """Amounts above zero with mean μ = exp(eta) and variance μ² / `dispersion`."""
 
-    amount = GammaAmount()
+    _amount = GammaAmount()
 
 
 @final
 class Lognormal(_Positive):
     """Amounts above zero with mean exp(eta), whose log has standard deviation `dispersion`."""
 
-    amount = LognormalAmount()
+    _amount = LognormalAmount()

@@ -59,7 +59,7 @@ class Binomial(Family):
         trials = np.full(len(table), given, dtype=float)
         problem = f"The number of trials, {self.trials!r}, must hold {Support.COUNT.value}"
         remedy = "For a continuous measure of effort, use a count family with an offset."
-        refuse_rows(table, ~Support.COUNT.contains(trials), trials, problem, remedy)
+        refuse_rows(table, ~Support.COUNT._contains(trials), trials, problem, remedy)
         return {"trials": torch.from_numpy(trials)}
 
     def _check_rows(self, table: pd.DataFrame, name: str, y: np.ndarray, extras: Mapping[str, Tensor]) -> None:

@@ -19,7 +19,7 @@ class Support(Enum):
     COUNT = "whole numbers that are zero or more"
     PROPORTION = "proportions strictly between 0 and 1"
 
-    def contains(self, y: np.ndarray) -> np.ndarray:
+    def _contains(self, y: np.ndarray) -> np.ndarray:
         tests: dict[Support, Callable[[], np.ndarray | bool]] = {
             Support.REAL: lambda: True,
             Support.NON_NEGATIVE: lambda: y >= 0,
@@ -29,7 +29,7 @@ class Support(Enum):
         }
         return np.isfinite(y) & tests[self]()
 
-    def remedy(self, y: np.ndarray) -> str:
+    def _remedy(self, y: np.ndarray) -> str:
         """What to do about a response `y` that is not all inside this set."""
         if not np.isfinite(y).all():
             return "Fill in or remove the rows whose response is missing or infinite."

@@ -75,7 +75,7 @@ class KroneckerSum:
         sizes = {name: axis.size for name, axis in axes.items()} or {"": 1}
 
         def groups(merged: str) -> list[int]:
-            keys = [frozenset((a, op.key) for a, op in s.factors.items() if a != merged) for s in summands]
+            keys = [frozenset((a, op._key) for a, op in s.factors.items() if a != merged) for s in summands]
             numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
             return [numbers[key] for key in keys]
 
@@ -105,7 +105,7 @@ class _Stack:
         self.is_identity = not weighted and all(operator is None for _, _, operator in operators)
         operators = operators[:1] if self.is_identity else operators
         identity = sp.eye_array(size, format="coo")
-        matrices = [identity if op is None or axis is None else op.entries(axis) for _, _, op in operators]
+        matrices = [identity if op is None or axis is None else op._entries(axis) for _, _, op in operators]
         counts = [matrix.nnz for matrix in matrices]
         rows, cols = (np.concatenate([matrix.coords[side] for matrix in matrices]) for side in (0, 1))
         self.structure, places = Structure.merging(size, rows, cols)
@@ -122,7 +122,7 @@ class _Stack:
 
     def values(self, weights: Tensor) -> Tensor:
         summand, places = self._indices.on(weights.device)
-        estimated = [None if operator is None else operator.values() for operator in self._operators]
+        estimated = [None if operator is None else operator._values() for operator in self._operators]
         parts = zip(estimated, self._constants.on(weights.device), strict=True)
         entries = torch.cat([constant if own is None else own for own, constant in parts])
         if self._weighted:

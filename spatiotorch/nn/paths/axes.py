@@ -36,7 +36,7 @@ class Steps(Independent):
         self.axis = self.axis.covering(table)
         self._resize(self.axis.size)
 
-    def positions(self, table: pd.DataFrame) -> np.ndarray:
+    def _positions(self, table: pd.DataFrame) -> np.ndarray:
         return self.axis.positions(table)
 
     def entries(self) -> pd.DataFrame:
@@ -59,7 +59,7 @@ class Places(Independent):
     def columns(self) -> tuple[str, ...]:
         return tuple(self.entries().columns)
 
-    def positions(self, table: pd.DataFrame) -> np.ndarray:
+    def _positions(self, table: pd.DataFrame) -> np.ndarray:
         return self.graph.positions(table, self.name)
 
     def entries(self) -> pd.DataFrame:
@@ -80,7 +80,7 @@ class Nodes(Independent):
         self.parents, self.lengths = tree.parents[self._skipped :] - self._skipped, tree.lengths[self._skipped :]
         self._resize(len(self.parents))
 
-    def positions(self, table: pd.DataFrame) -> np.ndarray:
+    def _positions(self, table: pd.DataFrame) -> np.ndarray:
         positions = self.tree.positions(table, self.name) - self._skipped
         if (positions < 0).any():
             raise InputError(

@@ -4,10 +4,9 @@ from typing import final
 
 import numpy as np
 import pandas as pd
-import torch
 
 from spatiotorch.nn.constraints import Scale
-from spatiotorch.nn.parameter import Parameter
+from spatiotorch.nn.parameter import reconstrain
 from spatiotorch.nn.paths.operators import Arrow, Lag, Operator
 from spatiotorch.nn.paths.precision import PathPrecision
 from spatiotorch.nn.precisions.base import Precision
@@ -39,7 +38,7 @@ class PathField(Term):
         exogenous, axes = self.precision.exogenous, list(self.precision.axes.values())
         squares = np.square(start.residual.tolist())
         overall = _spread(squares, start.scale)
-        trees = [module.variance_at_tips() for module in exogenous.modules() if isinstance(module, Evolution)]
+        trees = [module._variance_at_tips() for module in exogenous.modules() if isinstance(module, Evolution)]
         gain = np.sqrt(np.prod([variance.mean() for variance in trees]))
         place = next((place for place, axis in enumerate(axes) if isinstance(axis, Variables)), None)
         if isinstance(exogenous, Scaled):
@@ -50,9 +49,10 @@ class PathField(Term):
             spreads = np.array([_spread(squares[codes == code], overall) for code in range(variables.size)])
             operators = [summand.factors.get(variables.name) for summand in self.precision.paths.summands()]
             if variables.sd is not None and any(isinstance(op, Arrow) and op.source != op.target for op in operators):
-                _raise_floor(variables.sd)
-            variables.suggest(spreads / gain)
-            self.precision.suggest(dict(zip(variables.levels.labels, spreads.tolist(), strict=True)))
+                # A variable that others drive does not shrink with its sd, so xᵀ Q x is a difference of huge terms.
+                reconstrain(variables.sd, Scale(floor_share=1e-3))
+            variables._suggest(spreads / gain)
+            self.precision._suggest(dict(zip(variables.levels.labels, spreads.tolist(), strict=True)))
 
     def doubtful_signs(self, table: pd.DataFrame) -> list[list[int]]:
         """Sets of entries of `path` whose likelihood has a second optimum with all their signs changed.
@@ -75,14 +75,6 @@ class PathField(Term):
             if (gaps % 2).any() and (gaps == 1).mean() < 0.5:
                 sets.append(sorted(entries))
         return sets
-
-
-@torch.no_grad()
-def _raise_floor(sd: Parameter) -> None:
-    """A variable that others drive does not shrink with its own sd, so xᵀ Q x becomes a difference of huge terms."""
-    value, sd.constraint = sd.value, Scale(floor_share=1e-3)
-    sd.constraint.adapt(value)
-    sd.raw.copy_(sd.constraint.inverse(value))
 
 
 def _spread(squares: np.ndarray, otherwise: float) -> float:

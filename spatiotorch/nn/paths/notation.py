@@ -12,9 +12,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from spatiotorch.errors import InputError
+from spatiotorch.messages import listing, shorten
 from spatiotorch.nn.paths.operators import Arrow, Coefficient, Lag, Operator, Sum
 from spatiotorch.nn.precisions.variables import Link
-from spatiotorch.tables.columns import listing, shorten, tidy
+from spatiotorch.tables.columns import tidy
 from spatiotorch.tables.levels import level_value
 
 _ARROW = re.compile(r"<-*+>|<-*+|(?<!-)-*+>")

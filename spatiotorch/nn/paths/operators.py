@@ -20,12 +20,12 @@ from torch import Tensor
 
 from spatiotorch.errors import InputError
 from spatiotorch.linalg import as_scipy
+from spatiotorch.messages import listing
 from spatiotorch.nn.parameter import Module
 from spatiotorch.nn.paths.axes import Nodes, Ordered, Places
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.variables import Variables
-from spatiotorch.tables.columns import listing
 from spatiotorch.tables.levels import level_value
 
 
@@ -111,22 +111,22 @@ class Identity(Operator):
 
 
 class Elementary(Operator, ABC):
-    """A matrix along the axis named `axis`. A subclass gives `entries`, and `values` too if they are estimated."""
+    """A matrix along the axis named `axis`. A subclass gives `_entries`, and `_values` too if they are estimated."""
 
     def __init__(self, axis: str) -> None:
         super().__init__()
         self.axis = axis
 
     @abstractmethod
-    def entries(self, along: Precision) -> sp.coo_array:
+    def _entries(self, along: Precision) -> sp.coo_array:
         """The matrix for this axis. It is asked for again when the axis is extended."""
 
-    def values(self) -> Tensor | None:
-        """Differentiable values that replace those of `entries`, in their order; None if those are constant."""
+    def _values(self) -> Tensor | None:
+        """Differentiable values that replace those of `_entries`, in their order; None if those are constant."""
         return None
 
     @property
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         """Equal for operators that are the same matrix, so that their paths are assembled together."""
         return id(self)
 
@@ -148,10 +148,10 @@ class Lag(Elementary):
         self.steps: int = int(steps)
 
     @property
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         return "lag", self.steps
 
-    def entries(self, along: Precision) -> sp.coo_array:
+    def _entries(self, along: Precision) -> sp.coo_array:
         if not isinstance(along, Ordered):
             raise self._unsuited("an ordered axis")
         if self.steps >= along.size:
@@ -171,10 +171,10 @@ class Arrow(Elementary):
         self.source, self.target = str(level_value(source)), str(level_value(target))
 
     @property
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         return "arrow", self.source, self.target
 
-    def entries(self, along: Precision) -> sp.coo_array:
+    def _entries(self, along: Precision) -> sp.coo_array:
         if not isinstance(along, Variables | IID):
             raise self._unsuited("an axis of variables or levels")
         labels = along.levels.labels
@@ -193,10 +193,10 @@ class Neighbours(Elementary):
     """The mean of a place's neighbours on a grid or graph: diag(A 1)⁻¹ A, a simultaneous autoregression's weights."""
 
     @property
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         return "neighbours"
 
-    def entries(self, along: Precision) -> sp.coo_array:
+    def _entries(self, along: Precision) -> sp.coo_array:
         if not isinstance(along, Places):
             raise self._unsuited("a grid or a graph")
         return along.graph.averaging().tocoo()
@@ -210,10 +210,10 @@ class Diffusion(Elementary):
     """
 
     @property
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         return "diffusion"
 
-    def entries(self, along: Precision) -> sp.coo_array:
+    def _entries(self, along: Precision) -> sp.coo_array:
         if not isinstance(along, Places):
             raise self._unsuited("a grid or a graph")
         return along.graph.diffusion().tocoo()
@@ -224,10 +224,10 @@ class Ancestor(Elementary):
     """From each node of a phylogeny to its children."""
 
     @property
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         return "ancestor"
 
-    def entries(self, along: Precision) -> sp.coo_array:
+    def _entries(self, along: Precision) -> sp.coo_array:
         if not isinstance(along, Nodes):
             raise self._unsuited("a tree")
         children = np.flatnonzero(along.parents >= 0)
@@ -245,12 +245,12 @@ class Matrix(Elementary):
         if self._constant is not None and not np.isfinite(self._constant.data).all():
             raise InputError(f"The matrix along '{axis}' has missing or infinite entries.")
 
-    def entries(self, along: Precision) -> sp.coo_array:
+    def _entries(self, along: Precision) -> sp.coo_array:
         matrix = self._constant if self.module is None else np.ones(self.module().shape)
         assert matrix is not None
         if matrix.shape != (along.size, along.size):
             raise InputError(f"The axis '{self.axis}' has {along.size} values, but its matrix is {matrix.shape}.")
         return sp.coo_array(matrix)
 
-    def values(self) -> Tensor | None:
+    def _values(self) -> Tensor | None:
         return None if self.module is None else self.module().reshape(-1)

@@ -21,7 +21,7 @@ from spatiotorch.errors import InputError, NumericalError
 from spatiotorch.linalg.general import Determinant, GeneralSolver, Solve, components
 from spatiotorch.linalg.structure import Arrays, Structure
 from spatiotorch.nn.constraints import Constraint
-from spatiotorch.nn.parameter import Parameter
+from spatiotorch.nn.parameter import Parameter, reconstrain
 from spatiotorch.nn.paths.assembly import Expansion, KroneckerSum, Sandwich
 from spatiotorch.nn.paths.operators import Arrow, Diffusion, Operator, Sum, Summand
 from spatiotorch.nn.paths.separable import axes_of, factors_of, named_axes
@@ -37,10 +37,10 @@ class Strength(Constraint):
     unit: Tensor
     pace: Tensor
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, unit: Tensor, pace: Tensor) -> None:
         super().__init__()
-        self.register_buffer("unit", torch.ones(count, dtype=torch.float64))
-        self.register_buffer("pace", torch.ones(count, dtype=torch.float64))
+        self.register_buffer("unit", unit)
+        self.register_buffer("pace", pace)
 
     def forward(self, raw: Tensor) -> Tensor:
         return self.unit * torch.sinh(self.pace * raw)
@@ -81,7 +81,8 @@ class PathPrecision(Precision):
         self.names = list(dict.fromkeys(coefficient.name for coefficient in coefficients))
         self.path = None
         if self.names:
-            self.path = Parameter([0.0] * len(self.names), Strength(len(self.names)), labels=[self.names])
+            ones = torch.ones(len(self.names), dtype=torch.float64)
+            self.path = Parameter(0 * ones, Strength(ones, ones.clone()), labels=[self.names])
             assign_shared(self.path, self.names, [(c.name, c.start, c.fixed) for c in coefficients])
         # Row 0 is the I of I - P. A summand with fewer coefficients than another is padded with ones.
         sources = np.full((len(summands) + 1, max([1, *(len(s.coefficients) for s in summands)])), len(self.names))
@@ -97,7 +98,7 @@ class PathPrecision(Precision):
     def setup(self, table: pd.DataFrame) -> None:
         self.exogenous.setup(table)
         self._index()
-        self.suggest({})
+        self._suggest({})
         try:
             with torch.no_grad():
                 self._log_jacobian()
@@ -148,7 +149,7 @@ class PathPrecision(Precision):
         """The number that multiplies each summand of `paths`."""
         return -self._weights()[1:]
 
-    def suggest(self, spread: dict[str, float]) -> None:
+    def _suggest(self, spread: dict[str, float]) -> None:
         """Start the coefficients, given the standard deviations of those variables for which they are known.
 
         None starts at zero: in a survey of every other year, zero is a stationary point whatever the data say.
@@ -162,11 +163,7 @@ class PathPrecision(Precision):
                 units[name], paces[name], repeats[name] = self._unit(summand, spread), _pace(summand), _carried(summand)
         unit = self.one.new_tensor([units.get(name, 1.0) for name in self.names])
         crowd = [sum(_overlap(repeats.get(name), other) for other in repeats.values()) for name in self.names]
-        chosen = self.path.value.detach()
-        self.path.constraint.unit = unit
-        self.path.constraint.pace = unit.new_tensor([paces.get(name, 0.5) for name in self.names])
-        with torch.no_grad():
-            self.path.raw.copy_(self.path.constraint.inverse(chosen))
+        reconstrain(self.path, Strength(unit, unit.new_tensor([paces.get(name, 0.5) for name in self.names])))
         self.path.suggest(unit * unit.new_tensor([min(0.5, 0.8 / count) if count else 0.05 for count in crowd]))
 
     def _unit(self, summand: Summand, spread: dict[str, float]) -> float:
@@ -175,8 +172,8 @@ class PathPrecision(Precision):
         for name, operator in summand.factors.items():
             if isinstance(operator, Arrow):
                 unit *= spread.get(operator.target, 1.0) / spread.get(operator.source, 1.0)
-            elif operator.values() is None:
-                unit /= abs(operator.entries(self.axes[name])).sum(axis=1).max() or 1.0
+            elif operator._values() is None:
+                unit /= abs(operator._entries(self.axes[name])).sum(axis=1).max() or 1.0
         return unit
 
     def _weights(self) -> Tensor:
@@ -276,7 +273,7 @@ def _overlap(one: str | None, other: str | None) -> bool:
 def _cyclic_part(axes: dict[str, Precision], summands: list[Summand]) -> tuple[dict[str, Precision], list[int]]:
     """The axes and the summands of the diagonal block that is left when no more axes can be struck out."""
     for name, axis in axes.items():
-        matrices = [s.factors[name].entries(axis) for s in summands if name in s.factors]
+        matrices = [s.factors[name]._entries(axis) for s in summands if name in s.factors]
         rows, cols = (np.concatenate([[], *(matrix.coords[side] for matrix in matrices)]) for side in (0, 1))
         if (rows != cols).all() and components(Structure(axis.size, rows, cols)).max() == axis.size - 1:
             kept = [s for s, summand in enumerate(summands) if name not in summand.factors]

@@ -17,25 +17,25 @@ class SumOfProducts(Precision, ABC):
     """A precision over several axes that is not one Kronecker product, such as one process for each variable."""
 
     @abstractmethod
-    def axes(self) -> list[tuple[Precision, Pattern]]:
+    def _axes(self) -> list[tuple[Precision, Pattern]]:
         """From the slowest axis to the fastest: the module that lays it out, and the pattern of every W[r, a]."""
 
     @abstractmethod
-    def factors(self) -> list[Tensor]:
+    def _factors(self) -> list[Tensor]:
         """For each axis the values of W[:, a], shape (summands, nnz), or (1, nnz) if all summands share them."""
 
 
 def axes_of(precision: Precision) -> list[tuple[Precision, Pattern]]:
-    """As `SumOfProducts.axes`, for any precision. One with no known structure is a single axis."""
+    """As `SumOfProducts._axes`, for any precision. One with no known structure is a single axis."""
     if isinstance(precision, Kronecker):
         return axes_of(precision.outer) + axes_of(precision.inner)
     if isinstance(precision, Scaled):
         return axes_of(precision.base)
-    return precision.axes() if isinstance(precision, SumOfProducts) else [(precision, precision.pattern)]
+    return precision._axes() if isinstance(precision, SumOfProducts) else [(precision, precision.pattern)]
 
 
 def factors_of(precision: Precision) -> list[Tensor]:
-    """As `SumOfProducts.factors`, for any precision."""
+    """As `SumOfProducts._factors`, for any precision."""
     if isinstance(precision, Kronecker):
         outer, inner = factors_of(precision.outer), factors_of(precision.inner)
         a, b = max(map(len, outer)), max(map(len, inner))
@@ -45,7 +45,7 @@ def factors_of(precision: Precision) -> list[Tensor]:
     if isinstance(precision, Scaled):
         first, *others = factors_of(precision.base)
         return [first / precision.sd.value**2, *others]
-    return precision.factors() if isinstance(precision, SumOfProducts) else [precision.values()[None]]
+    return precision._factors() if isinstance(precision, SumOfProducts) else [precision.values()[None]]
 
 
 def named_axes(precision: Precision) -> dict[str, Precision]:

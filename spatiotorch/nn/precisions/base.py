@@ -9,9 +9,6 @@ from torch import Tensor
 from spatiotorch import linalg
 from spatiotorch.domains.mesh import Mesh
 from spatiotorch.nn.parameter import Module
-from spatiotorch.nn.sharing import once_per_evaluation
-
-__all__ = ["Precision", "once_per_evaluation"]
 
 
 class Precision(Module, ABC):

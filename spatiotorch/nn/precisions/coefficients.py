@@ -1,7 +1,6 @@
 """The coefficients of a formula as a Gaussian vector with covariance F Fᵀ, F = diag(sd) L.
 
-L is the Cholesky factor of the correlation matrix. With z the partial correlations,
-L[b, a] = z[b, a] Π over c < a of √(1 - z[b, c]²), and its rows have length 1.
+L is the Cholesky factor of the correlation matrix, which is written in partial correlations.
 """
 
 from typing import final
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from spatiotorch.linalg import Pattern
 from spatiotorch.nn.constraints import Closed, Open, Scale
+from spatiotorch.nn.kernels.correlation import cholesky_factor, pair_indices
 from spatiotorch.nn.parameter import Derived, Parameter
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.tables import Formula
@@ -30,7 +30,6 @@ class Coefficients(Precision):
         sizes: the root mean square of each column of the formula.
     """
 
-    below: Tensor
     places: Tensor
 
     def __init__(self, formula: str, *, correlated: bool = True) -> None:
@@ -55,7 +54,6 @@ class Coefficients(Precision):
             self.correlation = Parameter(0.0, limits)
         elif len(rows) > 1:
             self.partial_correlation = Parameter([0.0] * len(rows), limits, labels=self._pairs)
-        self.register_buffer("below", torch.tensor(rows * len(names) + cols), persistent=False)
         self.register_buffer("places", torch.tensor(self.pattern.rows * len(names) + self.pattern.cols), False)
 
     def project(self, table: pd.DataFrame) -> sp.csr_matrix:
@@ -85,17 +83,14 @@ class Coefficients(Precision):
         if self.partial_correlation is None:
             return {}
         root = self._correlation_root()
-        correlation = (root @ root.T).reshape(-1).index_select(0, self.below)
+        correlation = (root @ root.T)[pair_indices(self.size, root.device)]
         return {"correlation": Derived(correlation, self._pairs, Open(-1.0, 1.0))}
 
     def _root(self) -> Tensor:
         return self.sd.value[:, None] * self._correlation_root()
 
     def _correlation_root(self) -> Tensor:
-        ones = torch.ones_like(self.sd.raw)
         given = self.partial_correlation if self.correlation is None else self.correlation
         if given is None:
-            return torch.diag(ones)
-        partial = ones.new_zeros(self.size**2).index_copy(0, self.below, given.value.reshape(-1)).view(self.size, -1)
-        shrink = torch.log1p(-(partial**2)) / 2
-        return (partial + torch.diag(ones)) * torch.exp(shrink.cumsum(1) - shrink)
+            return torch.diag(torch.ones_like(self.sd.raw))
+        return cholesky_factor(given.value.reshape(-1), self.size)

@@ -22,10 +22,10 @@ from spatiotorch.errors import InputError
 from spatiotorch.linalg import Pattern
 from spatiotorch.nn.kernels.inputs import between, length_scale_span, length_scales
 from spatiotorch.nn.kernels.species import Sharing, SpeciesCovariance
-from spatiotorch.nn.precisions.base import Precision, once_per_evaluation
+from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.indicators import indicator, row_kronecker
 from spatiotorch.nn.precisions.matern import MeshPrecision
-from spatiotorch.nn.sharing import one_evaluation
+from spatiotorch.nn.sharing import once_per_evaluation, one_evaluation
 
 
 class Coregionalised(Precision, ABC):

@@ -25,9 +25,10 @@ from spatiotorch.nn.paths.assembly import Sandwich
 from spatiotorch.nn.paths.axes import Steps
 from spatiotorch.nn.paths.operators import Elementary, Operator
 from spatiotorch.nn.paths.separable import SumOfProducts
-from spatiotorch.nn.precisions.base import Precision, once_per_evaluation
+from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.iid import Independent
 from spatiotorch.nn.precisions.indicators import row_kronecker
+from spatiotorch.nn.sharing import once_per_evaluation
 from spatiotorch.tables import Levels
 
 # The authors' lower bound, in effect. Along an unregulated axis productivity adds up year on year, so it is not idle.
@@ -48,7 +49,7 @@ class Stages(Independent):
 
     def setup(self, table: pd.DataFrame) -> None:
         self.steps.setup(table)
-        if len(np.unique(self.steps.positions(table))) < 3:
+        if len(np.unique(self.steps._positions(table))) < 3:
             raise InputError(f"Dynamics need samples from at least three values of '{self.name}'.")
         self._resize(self.steps.size + 1)
 
@@ -59,8 +60,8 @@ class Stages(Independent):
         self.steps.extend(table)
         self._resize(self.steps.size + 1)
 
-    def positions(self, table: pd.DataFrame) -> np.ndarray:
-        return self.steps.positions(table) + 1
+    def _positions(self, table: pd.DataFrame) -> np.ndarray:
+        return self.steps._positions(table) + 1
 
     def entries(self) -> pd.DataFrame:
         return self.steps.entries().convert_dtypes().reindex(range(-1, self.steps.size)).reset_index(drop=True)
@@ -73,7 +74,7 @@ class Species(Independent):
         self.levels = levels
         self._resize(len(levels))
 
-    def positions(self, table: pd.DataFrame) -> np.ndarray:
+    def _positions(self, table: pd.DataFrame) -> np.ndarray:
         return self.levels.codes(table)
 
     def entries(self) -> pd.DataFrame:
@@ -112,17 +113,17 @@ class Shocks(SumOfProducts):
     def entries(self) -> pd.DataFrame:
         return self.stages.entries().merge(self.species.entries(), how="cross")
 
-    def axes(self) -> list[tuple[Precision, Pattern]]:
+    def _axes(self) -> list[tuple[Precision, Pattern]]:
         return [(self.stages, self.stages.pattern), (self.species, self._among)]
 
-    def factors(self) -> list[Tensor]:
+    def _factors(self) -> list[Tensor]:
         first = (self.stages.ones.cumsum(0) == 1).to(torch.float64)
         blocks = torch.stack([torch.diag(self.productivity_sd.value**-2), torch.cholesky_inverse(self._root())])
         rows, cols = self._among.indices(first.device)
         return [torch.stack([first, 1 - first]), blocks.flatten(1).index_select(1, rows * self.species.size + cols)]
 
     def values(self) -> Tensor:
-        return self._sandwich(self.factors())
+        return self._sandwich(self._factors())
 
     def logdet(self) -> Tensor:
         return -2 * (self.productivity_sd.value.log().sum() + self.stages.steps.size * self._root().diag().log().sum())
@@ -149,7 +150,7 @@ class Shocks(SumOfProducts):
 
     def _index(self) -> None:
         with torch.no_grad():
-            self._sandwich = Sandwich([pattern for _, pattern in self.axes()], self.factors(), None)
+            self._sandwich = Sandwich([pattern for _, pattern in self._axes()], self._factors(), None)
         self.pattern = self._sandwich.pattern
 
 
@@ -165,7 +166,7 @@ class _Inflow(Elementary):
         super().__init__(axis)
         self.lagged = lagged
 
-    def entries(self, along: Precision) -> sp.coo_array:
+    def _entries(self, along: Precision) -> sp.coo_array:
         targets = np.arange(1 + self.lagged, along.size)
         sources = targets - 1 if self.lagged else 0 * targets
         return sp.coo_array((np.ones(len(targets)), (targets, sources)), shape=(along.size, along.size))
@@ -180,10 +181,10 @@ class _Transition(Elementary):
         self.interactions = interactions
         self._is_diagonal = interactions.form == "diagonal" or interactions.rank == 0
 
-    def entries(self, along: Precision) -> sp.coo_array:
+    def _entries(self, along: Precision) -> sp.coo_array:
         return sp.coo_array(np.eye(along.size) if self._is_diagonal else np.ones((along.size, along.size)))
 
-    def values(self) -> Tensor:
+    def _values(self) -> Tensor:
         matrix = self.interactions()
         if self._is_diagonal:
             return 1 + matrix.diagonal()

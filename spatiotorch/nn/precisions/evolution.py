@@ -26,9 +26,10 @@ from spatiotorch.nn.parameter import Derived, Parameter
 from spatiotorch.nn.paths.assembly import Sandwich
 from spatiotorch.nn.paths.axes import Nodes
 from spatiotorch.nn.paths.separable import SumOfProducts
-from spatiotorch.nn.precisions.base import Precision, once_per_evaluation
+from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.indicators import row_kronecker
 from spatiotorch.nn.precisions.variables import Variables
+from spatiotorch.nn.sharing import once_per_evaluation
 
 Process = Literal["ornstein_uhlenbeck", "brownian"]
 
@@ -77,14 +78,14 @@ class Evolution(SumOfProducts):
         rows, cols = ((starts + np.append(own, side)).ravel() for side in (children, parents))
         self._descent = GeneralSolver(Structure(self._traits * size, rows, cols))
         with torch.no_grad():
-            self._sandwich = Sandwich([pattern for _, pattern in self.axes()], self.factors(), None)
+            self._sandwich = Sandwich([pattern for _, pattern in self._axes()], self._factors(), None)
         self.pattern = self._sandwich.pattern
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(name for axis, _ in self.axes() for name in axis.columns)
+        return tuple(name for axis, _ in self._axes() for name in axis.columns)
 
-    def axes(self) -> list[tuple[Precision, Pattern]]:
+    def _axes(self) -> list[tuple[Precision, Pattern]]:
         traits = [] if self.variables is None else [(self.variables, self.variables.pattern)]
         return [*traits, (self.nodes, self._on_tree)]
 
@@ -96,7 +97,7 @@ class Evolution(SumOfProducts):
         nodes = self.nodes.entries()
         return nodes if self.variables is None else self.variables.entries().merge(nodes, how="cross")
 
-    def factors(self) -> list[Tensor]:
+    def _factors(self) -> list[Tensor]:
         kept, variance = self._branches()
         children, places = self._indices.on(kept.device)
         pull = take(kept / variance, children)
@@ -104,12 +105,12 @@ class Evolution(SumOfProducts):
         on_tree = terms.new_zeros(len(terms), self._on_tree.nnz).scatter_add(1, places.expand_as(terms), terms)
         if self.variables is None:
             return [on_tree]
-        whitening = self.variables.whitening()
+        whitening = self.variables._whitening()
         rows, cols = self.variables.pattern.indices(kept.device)
         return [take(whitening, rows) * take(whitening, cols), on_tree]
 
     def values(self) -> Tensor:
-        return self._sandwich(self.factors())
+        return self._sandwich(self._factors())
 
     def logdet(self) -> Tensor:
         variance = self._branches()[1]
@@ -126,7 +127,7 @@ class Evolution(SumOfProducts):
         descend, variance, root = self._recursion()
         return self._mixed(root, descend(variance.sqrt() * noise.reshape(self.size, -1), False)).reshape(noise.shape)
 
-    def variance_at_tips(self) -> np.ndarray:
+    def _variance_at_tips(self) -> np.ndarray:
         """For each trait, roughly, at a rate of 1."""
         if self.theta is None:
             return np.full(self._traits, self.nodes.tree.height)
@@ -167,7 +168,7 @@ class Evolution(SumOfProducts):
         return (
             descend,
             variance.reshape(-1, 1),
-            kept.new_ones(1, 1) if self.variables is None else self.variables.root(),
+            kept.new_ones(1, 1) if self.variables is None else self.variables._root(),
         )
 
     def _mixed(self, matrix: Tensor, x: Tensor) -> Tensor:

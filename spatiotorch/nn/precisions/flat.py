@@ -1,9 +1,8 @@
 """The flat prior of density 1 that coefficients take under REML: Q = 0."""
 
 import math
-from collections.abc import Sequence
+from typing import final
 
-import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 import torch
@@ -14,6 +13,7 @@ from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.tables import Formula
 
 
+@final
 class Flat(Precision):
     """One value for each column of a formula that has been learnt."""
 
@@ -22,9 +22,8 @@ class Flat(Precision):
     def __init__(self, formula: Formula) -> None:
         super().__init__()
         self.formula = formula
-        names: Sequence[str] = formula.names
-        self.pattern = Pattern(len(names), np.arange(len(names)), np.arange(len(names)))
-        self.register_buffer("zeros", torch.zeros(len(names), dtype=torch.float64), persistent=False)
+        self.pattern = Pattern(len(formula.names), [], [])
+        self.register_buffer("zeros", torch.zeros(self.size, dtype=torch.float64), persistent=False)
 
     def project(self, table: pd.DataFrame) -> sp.csr_matrix:
         return sp.csr_matrix(self.formula(table))

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import final
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ class Independent(Precision, ABC):
         self.register_buffer("ones", torch.ones(0, dtype=torch.float64), persistent=False)
 
     @abstractmethod
-    def positions(self, table: pd.DataFrame) -> np.ndarray:
+    def _positions(self, table: pd.DataFrame) -> np.ndarray:
         """The place of each row on the axis, counted from zero."""
 
     @property
@@ -34,7 +35,7 @@ class Independent(Precision, ABC):
         return (self.name,)
 
     def project(self, table: pd.DataFrame) -> sp.csr_matrix:
-        return indicator(self.positions(table), self.size)
+        return indicator(self._positions(table), self.size)
 
     def values(self) -> Tensor:
         return self.ones
@@ -52,6 +53,7 @@ class Independent(Precision, ABC):
         self.pattern, self.ones = Pattern(size, [], []), self.ones.new_ones(size)
 
 
+@final
 class IID(Independent):
     """One value for each level of the column `name`, and for each of `extra`. A level that is new takes the prior.
 
@@ -79,14 +81,14 @@ class IID(Independent):
         values = pd.Series([*self.levels.values, *new.unique()], dtype=object).infer_objects()
         self._use(Levels(pd.DataFrame({self.name: values}), self.name))
 
-    def positions(self, table: pd.DataFrame) -> np.ndarray:
+    def _positions(self, table: pd.DataFrame) -> np.ndarray:
         return self.levels.codes(table)
 
     def project(self, table: pd.DataFrame) -> sp.csr_matrix:
         known = ~self._is_typical(table)
         if known.all():
             return super().project(table)
-        entries = np.ones(known.sum()), (np.flatnonzero(known), self.positions(table[known]))
+        entries = np.ones(known.sum()), (np.flatnonzero(known), self._positions(table[known]))
         return sp.csr_matrix(entries, shape=(len(table), self.size))
 
     def entries(self) -> pd.DataFrame:

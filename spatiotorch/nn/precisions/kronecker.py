@@ -1,6 +1,7 @@
 """A separable process: Q = A ⊗ B, with latent value (a, b) at position a * B.size + b."""
 
 from collections.abc import Callable
+from typing import final
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.indicators import row_kronecker
 
 
+@final
 class Kronecker(Precision):
     """The product of two or more precisions, such as `Kronecker(AR1("year"), Matern(mesh))`."""
 

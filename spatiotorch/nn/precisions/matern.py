@@ -28,8 +28,9 @@ from spatiotorch.errors import InputError
 from spatiotorch.nn.constraints import Open
 from spatiotorch.nn.parameter import Derived, Parameter
 from spatiotorch.nn.precisions.anisotropy import Anisotropy
-from spatiotorch.nn.precisions.base import Precision, once_per_evaluation
+from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.resolution import Resolvable
+from spatiotorch.nn.sharing import once_per_evaluation
 
 # Up to this many vertices, one dense eigendecomposition costs less than factorizing K at every step of a fit.
 MAX_SPECTRAL_SIZE = 800

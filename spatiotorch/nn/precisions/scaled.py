@@ -1,5 +1,7 @@
 """A precision with a standard deviation of its own: Q / sd²."""
 
+from typing import final
+
 import pandas as pd
 import scipy.sparse as sp
 import torch
@@ -10,6 +12,7 @@ from spatiotorch.nn.parameter import Parameter
 from spatiotorch.nn.precisions.base import Precision
 
 
+@final
 class Scaled(Precision):
     """`base` times a standard deviation `sd`, which may be estimated as zero."""
 

@@ -3,8 +3,9 @@
 `AR1` has s² = 1 - rho², so that every x[t] has variance 1. `RandomWalk` has rho = s = 1.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import final
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.indicators import indicator
 
 
-class Series(Precision):
+class Series(Precision, ABC):
     """Covers every `step` of the column `name` from its first value to its last, and on to any `extra` times."""
 
     axis: Axis
@@ -32,7 +33,7 @@ class Series(Precision):
         self.register_buffer("basis", torch.zeros(0, 4, dtype=torch.float64), persistent=False)
 
     @abstractmethod
-    def recursion(self) -> tuple[Tensor, Tensor]:
+    def _recursion(self) -> tuple[Tensor, Tensor]:
         """rho and s²."""
 
     @property
@@ -55,11 +56,11 @@ class Series(Precision):
         return pd.DataFrame({self.name: self.axis.values})
 
     def values(self) -> Tensor:
-        rho, variance = self.recursion()
+        rho, variance = self._recursion()
         return self.basis @ torch.stack([torch.ones_like(rho), 1 / variance, rho**2 / variance, -rho / variance])
 
     def logdet(self) -> Tensor:
-        return -(self.size - 1) * torch.log(self.recursion()[1])
+        return -(self.size - 1) * torch.log(self._recursion()[1])
 
     def _use(self, axis: Axis) -> None:
         self.axis = axis
@@ -70,6 +71,7 @@ class Series(Precision):
         self.basis = self.basis.new_tensor(np.stack(parts, axis=1).astype(float))
 
 
+@final
 class AR1(Series):
     """A stationary autoregressive series with correlation `rho` between neighbouring times."""
 
@@ -78,7 +80,7 @@ class AR1(Series):
         # Not zero: in a survey of every other year, zero is a stationary point whatever the data say.
         self.rho = Parameter(0.3, Open(-1.0, 1.0))
 
-    def recursion(self) -> tuple[Tensor, Tensor]:
+    def _recursion(self) -> tuple[Tensor, Tensor]:
         rho = self.rho.value
         return rho, (1 - rho) * (1 + rho)
 
@@ -88,9 +90,10 @@ class AR1(Series):
         return [f"The correlation between times of '{self.name}' ran to 1. Use a random walk, or a static field."]
 
 
+@final
 class RandomWalk(Series):
     """A random walk whose first value has the variance of one step."""
 
-    def recursion(self) -> tuple[Tensor, Tensor]:
+    def _recursion(self) -> tuple[Tensor, Tensor]:
         one = self.basis.new_ones(())
         return one, one

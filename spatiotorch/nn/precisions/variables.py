@@ -16,11 +16,11 @@ from torch import Tensor
 from spatiotorch.errors import InputError, NumericalError
 from spatiotorch.linalg import Pattern
 from spatiotorch.linalg.structure import Arrays
+from spatiotorch.messages import listing
 from spatiotorch.nn.constraints import Open, Real, Scale
-from spatiotorch.nn.parameter import Derived, Parameter
-from spatiotorch.nn.precisions.base import once_per_evaluation
+from spatiotorch.nn.parameter import Derived, Parameter, reconstrain
 from spatiotorch.nn.precisions.labelled import Labelled
-from spatiotorch.tables.columns import listing
+from spatiotorch.nn.sharing import once_per_evaluation
 
 
 @dataclass(frozen=True)
@@ -64,19 +64,16 @@ class Variables(Labelled):
         self.is_diagonal = self.module is None and not shared
         self.pattern = Pattern(len(labels), *np.tril_indices(0 if self.is_diagonal else len(labels)))
 
-    def suggest(self, sds: np.ndarray) -> None:
+    def _suggest(self, sds: np.ndarray) -> None:
         """Start from independent variables with these standard deviations."""
         typical = pd.Series(sds[self._rows], [link.name for link in self.links]).groupby(level=0).mean()
         if self.sd is not None and self.sd.labels is not None:
             self.sd.suggest(torch.tensor(typical[list(self.sd.labels[0])].to_numpy()))
         if self.loading is not None and self.loading.labels is not None:
-            value = self.loading.value.detach()
-            self.loading.constraint = Real(torch.tensor(typical[list(self.loading.labels[0])].to_numpy()))
-            with torch.no_grad():
-                self.loading.raw.copy_(self.loading.constraint.inverse(value))
+            reconstrain(self.loading, Real(torch.tensor(typical[list(self.loading.labels[0])].to_numpy())))
 
     @once_per_evaluation
-    def root(self) -> Tensor:
+    def _root(self) -> Tensor:
         """F."""
         if self.module is not None:
             root, failed = torch.linalg.cholesky_ex(self.module())
@@ -88,33 +85,33 @@ class Variables(Labelled):
         return values.new_zeros(self.size**2).index_add(0, places, values.index_select(0, sources)).view(self.size, -1)
 
     @once_per_evaluation
-    def whitening(self) -> Tensor:
+    def _whitening(self) -> Tensor:
         """F⁻¹."""
-        inverse, failed = torch.linalg.inv_ex(self.root())
+        inverse, failed = torch.linalg.inv_ex(self._root())
         if failed:
             raise NumericalError(f"The covariance among the levels of '{self.name}' is singular.")
         return inverse
 
     def values(self) -> Tensor:
-        whitening = self.whitening()
+        whitening = self._whitening()
         rows, cols = self.pattern.indices(whitening.device)
         return (whitening.T @ whitening).reshape(-1).index_select(0, rows * self.size + cols)
 
     def logdet(self) -> Tensor:
-        return -2 * torch.linalg.slogdet(self.root()).logabsdet
+        return -2 * torch.linalg.slogdet(self._root()).logabsdet
 
     def solve(self, b: Tensor) -> Tensor:
-        root = self.root().detach()
+        root = self._root().detach()
         return root @ (root.T @ b)
 
     def colour(self, noise: Tensor) -> Tensor:
-        return self.root().detach() @ noise
+        return self._root().detach() @ noise
 
     def derived(self) -> dict[str, Derived]:
         pairs = [link for link in self.links if link.first != link.second]
         if not pairs:
             return {}
-        labels, root = self.levels.labels, self.root()
+        labels, root = self.levels.labels, self._root()
         unit = root / root.norm(dim=1, keepdim=True)
         correlations = [unit[labels.index(link.first)] @ unit[labels.index(link.second)] for link in pairs]
         named = [f"{link.first}, {link.second}" for link in pairs]

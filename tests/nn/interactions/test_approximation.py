@@ -2,14 +2,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.stats import multivariate_normal
 
-from spatiotorch.nn.interactions.approximation import Approximation, Coefficients
-from spatiotorch.nn.interactions.series import MAX_SITES, Series, pooled_series
+from spatiotorch.nn.interactions.approximation import Approximation, Ingredients
+from spatiotorch.nn.interactions.series import MAX_SITES, PooledSeries, pooled_series
 from spatiotorch.nn.terms.searching import Working
 
 RNG = np.random.default_rng(0)
 CELLS = np.array([0, 1, 2, 6, 7, 8, 9])  # two species at five times, with a gap and a missing species
-SERIES = Series(CELLS, *RNG.normal(size=(2, 7, 3)), RNG.uniform(0.1, 1, 7), RNG.uniform(0.5, 2, 3), np.eye(3))
-AT = Coefficients(
+SERIES = PooledSeries(CELLS, *RNG.normal(size=(2, 7, 3)), RNG.uniform(0.1, 1, 7), RNG.uniform(0.5, 2, 3), np.eye(3))
+AT = Ingredients(
     np.array([[0.6, -0.3], [0.2, 0.9]]),
     np.array([[0.5, 0.2], [0.2, 0.3]]),
     np.array([0.2, 0.1]),
@@ -37,10 +37,10 @@ def test_the_gradient_agrees_with_differences():
         slopes[part] = move + move.T if AT._fields[part] in ("process", "correlation") else move
 
     def value(part, step):
-        return Approximation(SERIES, Coefficients(*(a + step * b[part] for a, b in zip(AT, by, strict=True)))).value
+        return Approximation(SERIES, Ingredients(*(a + step * b[part] for a, b in zip(AT, by, strict=True)))).value
 
     expected = [(value(part, 1e-6) - value(part, -1e-6)) / 2e-6 for part in range(6)]
-    np.testing.assert_allclose(Approximation(SERIES, AT).slopes(Coefficients(*by)).gradient, expected, rtol=1e-6)
+    np.testing.assert_allclose(Approximation(SERIES, AT).slopes(Ingredients(*by)).gradient, expected, rtol=1e-6)
 
 
 def test_thinly_sampled_vertices_are_pooled_with_their_neighbours():

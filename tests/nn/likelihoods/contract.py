@@ -170,7 +170,7 @@ class FamilyContract:
     def test_start_copes_with_uninformative_data(self):
         family, y, _, _ = self.problem()
         cases = [y[:1], y.max().repeat(4)]
-        if family.support.contains(np.zeros(1)).all():
+        if family.support._contains(np.zeros(1)).all():
             cases.append(torch.zeros(4, dtype=torch.float64))
         for case in cases:
             fresh, extra = type(family)(), self.extra(len(case))
