@@ -1,4 +1,4 @@
-"""Writes a small saved run of each model type, and its predictions, to tests/fixtures/saved_runs: [TYPE ...].
+"""Writes small saved runs with every kind of term, and their predictions, to tests/fixtures/saved_runs: [NAME ...].
 
 The fixtures stand for the runs that users have on disk. Once a version is released, a fixture that no longer loads
 means that theirs do not either: mend the loader, and add new fixtures beside the old rather than replacing them.
@@ -14,8 +14,21 @@ import pandas as pd
 import spatiotorch as st
 
 FOLDER = Path(__file__).resolve().parents[1] / "tests" / "fixtures" / "saved_runs"
+DENSITY_DEPENDENCE = """
+  type: distribution
+  formula: prey ~ 0 + C(year)
+  family: nbinom2
+  time: year
+  mesh: {mesh}
+  anisotropy: true
+  density_dependence: {method}
+grid: {{path: grid.csv, area: 4}}
+fit:
+  fixed: {{range: 5}}
+  priors: {{stretch: {{normal: {{mean: 0, sd: 0.5}}}}}}"""
 MODELS = {
     "distribution": """
+  type: distribution
   formula: catch ~ 0 + C(year) + poly(depth, 2)
   family: tweedie
   offset: log(effort)
@@ -24,6 +37,7 @@ MODELS = {
   spatiotemporal: ar1
 grid: {path: grid.csv, area: 4}""",
     "graphical": """
+  type: graphical
   responses: [prey, predator]
   family: poisson
   axes: {year: ordered, station: unordered}
@@ -31,6 +45,7 @@ grid: {path: grid.csv, area: 4}""",
     persistence: {year: lag}
     feeding: {variable: prey -> predator}""",
     "community": """
+  type: community
   responses: [prey, predator]
   family: poisson
   time: year
@@ -38,13 +53,45 @@ grid: {path: grid.csv, area: 4}""",
   interactions: {rank: 1}
 grid: {path: grid.csv, area: 4}""",
     "joint_gp": """
+  type: joint_gp
   responses: [prey, predator]
   family: poisson
   effort: effort
   terms:
     depth: {inputs: [scale(depth)]}
     space: {inputs: [x / 5, y / 5], kernel: matern32, correlated: true}""",
+    "smooths": """
+  type: distribution
+  formula: prey ~ 1 + s(depth, k = 5) + t2(x, y, k = 3) + s(day, bs = 'cc', k = 4, by = vessel) + (1 + depth | station)
+  family: poisson
+  time: year
+  spatial: false
+  time_varying: [1]
+fit: {reml: true}""",
+    "temporal_effect": DENSITY_DEPENDENCE.format(method="temporal_effect", mesh="{cutoff: 2}"),
+    "two_stage": DENSITY_DEPENDENCE.format(method="two_stage", mesh="{cutoff: 2, barrier: {path: land.csv}}"),
+    "lagrange": DENSITY_DEPENDENCE.format(method="lagrange", mesh="{cutoff: 2}"),
+    "scalable": """
+  type: joint_gp
+  responses: [prey, predator]
+  family: nbinom2
+  scalable: true
+  starts: 1
+  terms:
+    depth: {inputs: [scale(depth)], size: 12, factors: 1}
+    space: {inputs: [x, y], kernel: matern32, correlated: true, mesh: {cutoff: 2}}""",
+    "tree_and_grid": """
+  type: graphical
+  formula: prey ~ 1
+  family: poisson
+  axes: {vessel: {tree: fleet.nwk}, year: ordered, space: {grid: [x, y], cell_size: 3}}
+  paths:
+    persistence: {year: lag}
+    movement: {year: lag, space: diffusion}
+fit: {fixed: {theta: 1}}""",
 }
+LAND = pd.DataFrame({"x": [3, 6, 6, 3], "y": [-5, -5, 3, 3]})
+FLEET = "((Anne:1,Berit:1):1,Carl:2);"
 
 
 def simulated_samples():
@@ -61,24 +108,27 @@ def simulated_samples():
         columns = {"year": year, "station": range(20), "x": points[:, 0], "y": points[:, 1], "depth": depth}
         catches = {"prey": counts[0], "predator": counts[1], "catch": rng.gamma(counts[0], 1.0).round(2)}
         years.append(pd.DataFrame(columns | {"effort": effort} | catches))
-    return pd.concat(years)
+    samples = pd.concat(years)
+    return samples.assign(day=rng.integers(365, size=len(samples)), vessel=np.tile(["Anne", "Berit", "Carl"], 40))
 
 
-def main(kinds):
+def main(runs):
     samples = simulated_samples()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         samples.to_csv(folder / "samples.csv", index=False)
         samples[["x", "y", "depth"]].head(20).to_csv(folder / "grid.csv", index=False)
-        for kind in kinds:
-            (folder / "config.yaml").write_text(f"data: samples.csv\nmodel:\n  type: {kind}{MODELS[kind]}\n")
+        LAND.to_csv(folder / "land.csv", index=False)
+        (folder / "fleet.nwk").write_text(FLEET)
+        for run in runs:
+            (folder / "config.yaml").write_text(f"data: samples.csv\nmodel:{MODELS[run]}\n")
             fit = st.read_config(folder / "config.yaml").fit(progress=False, device="cpu")
-            fit.save(FOLDER / kind, overwrite=True)
+            fit.save(FOLDER / run, overwrite=True)
             rows = fit.table.iloc[::-11].assign(depth=lambda table: table["depth"] + 5)
             predicted = fit.predict(rows, se=True)[["link", "link_se", "estimate"]]
-            pd.concat([rows, predicted], axis=1).to_csv(FOLDER / kind / "predictions.csv", index=False)
-            fit.parameters[["estimate", "se"]].to_csv(FOLDER / kind / "parameters.csv")
-            print(kind, fit)
+            pd.concat([rows, predicted], axis=1).to_csv(FOLDER / run / "predictions.csv", index=False)
+            fit.parameters[["estimate", "se"]].to_csv(FOLDER / run / "parameters.csv")
+            print(run, fit)
 
 
 if __name__ == "__main__":
