@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from spatiotorch.errors import InputError
 from spatiotorch.messages import listing
-from spatiotorch.messages import shorten as shorten
 
 # Names of an index that holds places in the user's file. No column is likely to share them, which pandas dislikes.
 LINE_INDEX = "line in file"
