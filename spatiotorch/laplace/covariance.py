@@ -19,6 +19,7 @@ from torch import Tensor
 
 from spatiotorch.errors import NotPositiveDefiniteError
 from spatiotorch.laplace.layout import Layout
+from spatiotorch.laplace.turns import aside
 from spatiotorch.linalg import Pattern, Solver
 
 _STRIP = 96
@@ -106,7 +107,9 @@ class Covariance:
     def __init__(self, analysis: Analysis, values: Tensor, low_rank: Sequence[LowRank] = ()) -> None:
         self.analysis, self.values = analysis, values
         analysis.factorizations += 1
-        self._factor = analysis.solver.factor(values if analysis.is_plain else values.index_select(0, analysis.inside))
+        inside = values if analysis.is_plain else values.index_select(0, analysis.inside)
+        with aside():
+            self._factor = analysis.solver.factor(inside)
         self.logdet: Tensor = self._factor.logdet
         self._selected: Tensor | None = None
         has_summaries = analysis.layout.full_size > analysis.layout.size
@@ -129,11 +132,13 @@ class Covariance:
     def selected(self) -> Tensor:
         """The entries of Σ on the pattern."""
         if self._selected is None:
-            self._selected = self._select()
+            with aside():
+                self._selected = self._select()
         return self._selected
 
     def _sparse_solve(self, b: Tensor) -> Tensor:
-        return self.analysis.expand(self._factor.solve(self.analysis.restrict(b)))
+        with aside():
+            return self.analysis.expand(self._factor.solve(self.analysis.restrict(b)))
 
     def _take_in(self, basis: Tensor, core: Tensor) -> None:
         self._basis, self._solved = basis, self._sparse_solve(basis)

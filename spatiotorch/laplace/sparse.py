@@ -20,6 +20,10 @@ from spatiotorch.laplace.sparse_posterior import SparsePosterior
 from spatiotorch.laplace.vector import ParameterVector
 from spatiotorch.nn.model import LatentModel
 
+# About where a second thread begins to speed up a factorization, and the arithmetic on the rows.
+SMALL_FLOPS = 3e9
+SMALL_ROWS = 100_000
+
 
 class SparseEngine(Engine):
     state: Mode | None
@@ -28,6 +32,8 @@ class SparseEngine(Engine):
         self._table = table
         self.joint = Joint(model, table)
         self._guess: Tensor | None = None
+        is_small = self.joint.analysis.solver.flops < SMALL_FLOPS and len(table) < SMALL_ROWS
+        self.has_small_operations = is_small and model.device.type == "cpu"
 
     @property
     def factorizations(self) -> int:

@@ -67,7 +67,8 @@ class ParameterVector:
             whole = torch.cat([tensor.reshape(-1) for tensor in self.tensors]).cpu().index_copy(0, self._free, values)
             parts = whole.to(self._model.device).split([tensor.numel() for tensor in self.tensors])
             for tensor, part in zip(self.tensors, parts, strict=True):
-                tensor.copy_(part.reshape(tensor.shape))
+                # Through `data`, so that a graph stays valid while other values are set and its own are put back.
+                tensor.data.copy_(part.reshape(tensor.shape))
 
     def flatten(self, parts: list[Tensor | None] | list[Tensor] | tuple[Tensor | None, ...]) -> Tensor:
         """One value for each entry of θ from one tensor, or None for zeros, for each of `tensors`."""

@@ -4,12 +4,10 @@ Differences are taken along directions that the information matrix makes uncorre
 The result is good to about four digits however badly the parameters are scaled.
 """
 
-import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from spatiotorch.errors import NumericalError
 from spatiotorch.training.steps import guiding_matrix, inverse_root
 from spatiotorch.training.surface import Surface, Visit
 
@@ -67,15 +65,13 @@ def whitening(surface: Surface, at: Visit, information: np.ndarray, free: np.nda
 
 def measure_curvature(surface: Surface, at: Visit, directions: np.ndarray, free: np.ndarray) -> Curvature:
     columns = np.zeros((directions.shape[1], directions.shape[1]))
-    try:
-        # Parts of the objective with no parameter in common are differenced at the same time.
-        part = surface.laplace.engine.independent_parts(surface.vector)[free]
-        turn = np.array([np.count_nonzero(part[:k] == part[k]) for k in range(len(part))])
-        for chosen in (turn == number for number in np.unique(turn)):
-            change = _difference(surface, at, directions[:, chosen].sum(axis=1)) @ directions
-            columns[chosen] = np.where(part[chosen, None] == part, change, 0)
-    finally:
-        surface.return_to(at)
+    # Parts of the objective with no parameter in common are differenced at the same time.
+    part = surface.laplace.engine.independent_parts(surface.vector)[free]
+    place = np.array([np.count_nonzero(part[:k] == part[k]) for k in range(len(part))])
+    together = [place == number for number in np.unique(place)]
+    changes = _differences(surface, at, [directions[:, chosen].sum(axis=1) for chosen in together])
+    for chosen, change in zip(together, changes, strict=True):
+        columns[chosen] = np.where(part[chosen, None] == part, change @ directions, 0)
     noise = float(np.abs(columns - columns.T).max(initial=0))
     values, vectors = np.linalg.eigh((columns + columns.T) / 2)
     axes = directions @ vectors
@@ -86,9 +82,13 @@ def measure_curvature(surface: Surface, at: Visit, directions: np.ndarray, free:
     return Curvature(values, axes, (values < max(FLAT, noise)) | (widest > UNKNOWN), shares, noise)
 
 
-def _difference(surface: Surface, at: Visit, direction: np.ndarray) -> np.ndarray:
+def _differences(surface: Surface, at: Visit, directions: list[np.ndarray]) -> np.ndarray:
+    """Forwards, or else backwards. With no value on either side a direction counts as flat, which fails the fit."""
+    changes, left = np.zeros((len(directions), len(at.theta))), list(range(len(directions)))
     for step in (STEP, -STEP):
-        with contextlib.suppress(NumericalError):
-            return (surface.visit(at.theta + step * direction, at, INNER_TOLERANCE).gradient - at.gradient) / step
-    # With no value on either side the direction counts as flat, which fails the fit and names its parameters.
-    return np.zeros_like(direction)
+        gradients = surface.gradients([at.theta + step * directions[k] for k in left], at, INNER_TOLERANCE)
+        for k, gradient in zip(left.copy(), gradients, strict=True):
+            if gradient is not None:
+                changes[k] = (gradient - at.gradient) / step
+                left.remove(k)
+    return changes

@@ -12,6 +12,7 @@ from spatiotorch.laplace.module import Laplace
 from spatiotorch.training.curvature import Curvature, measure_curvature, whitening
 from spatiotorch.training.steps import guiding_matrix, limited_step, updated
 from spatiotorch.training.surface import Closure, Surface, Visit
+from spatiotorch.training.threads import spare_threads
 
 TOLERANCE = 2e-6  # the Newton decrement, a squared distance in standard errors, at which to measure the Hessian
 CLOSE_ENOUGH = 1e-4  # the decrement by the measured Hessian up to which that Hessian stands for the optimum's
@@ -56,16 +57,17 @@ class InformationNewton(torch.optim.Optimizer):
 
     def step(self, closure: Closure | None = None) -> Any:
         self._closure = closure
-        if self.steps == 0:
-            self._begin()
-        try:
-            if self.steps > 0 and not self.finished:
-                self._advance()
-            while not self.finished and self._plan():
-                if not self._refine():
-                    self._conclude()
-        finally:
-            self.surface.return_to(self.at)
+        with spare_threads(self.surface.laplace.engine) as self.surface.threads:
+            if self.steps == 0:
+                self._begin()
+            try:
+                if self.steps > 0 and not self.finished:
+                    self._advance()
+                while not self.finished and self._plan():
+                    if not self._refine():
+                        self._conclude()
+            finally:
+                self.surface.return_to(self.at)
         self.steps += 1
         return torch.tensor(self.at.value, dtype=torch.float64)
 
@@ -74,8 +76,9 @@ class InformationNewton(torch.optim.Optimizer):
         self._closure = None
         if not self.finished:
             self._measurements = MAX_MEASUREMENTS
-            self._refine()
-            self._conclude()
+            with spare_threads(self.surface.laplace.engine) as self.surface.threads:
+                self._refine()
+                self._conclude()
             self.surface.return_to(self.at)
 
     def _begin(self) -> None:

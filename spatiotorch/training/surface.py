@@ -1,7 +1,11 @@
 """The objective as a function of the raw vector θ, in NumPy, for the optimiser."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +16,7 @@ from spatiotorch.errors import NumericalError
 from spatiotorch.laplace.information import prior_information
 from spatiotorch.laplace.mode import FINEST
 from spatiotorch.laplace.module import Laplace
+from spatiotorch.laplace.turns import taking_turns
 from spatiotorch.laplace.vector import ParameterVector
 from spatiotorch.nn.constraints import Scale
 from spatiotorch.nn.parameter import Parameter
@@ -33,11 +38,13 @@ class Visit:
 
 
 class Surface:
+    """`threads` is the number of evaluations that `gradients` runs at once."""
+
     def __init__(self, laplace: Laplace) -> None:
         self.laplace = laplace
         self.vector = ParameterVector(laplace.model)
         self.step_limits = np.array(self.vector.step_limits, dtype=float)
-        self.evaluations = 0
+        self.evaluations, self.threads = 0, 1
 
     def visit(
         self, theta: np.ndarray, origin: Visit | None, tolerance: float = FINEST, closure: Closure | None = None
@@ -67,6 +74,23 @@ class Surface:
         return Visit(
             theta, float(value.detach()), gradient.numpy(), folds, laplace.nll, tolerance, laplace.engine.state
         )
+
+    def gradients(self, thetas: Sequence[np.ndarray], origin: Visit, tolerance: float) -> list[np.ndarray | None]:
+        """The gradient at each θ, or None where the model cannot be evaluated. Ends back at `origin`."""
+        turn, kept = threading.Lock(), self.laplace.tolerance
+
+        def gradient(theta: np.ndarray) -> np.ndarray | None:
+            with taking_turns(turn, partial(self.vector.set, torch.from_numpy(theta))), suppress(NumericalError):
+                return self.visit(theta, origin, tolerance).gradient
+            return None
+
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            return list((pool.map if self.threads > 1 else map)(gradient, thetas))
+        finally:
+            pool.shutdown(cancel_futures=True)
+            self.laplace.tolerance = kept
+            self.return_to(origin)
 
     def return_to(self, visit: Visit) -> None:
         self.vector.set(torch.from_numpy(visit.theta))
