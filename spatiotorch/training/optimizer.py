@@ -16,6 +16,7 @@ from spatiotorch.training.threads import spare_threads
 
 TOLERANCE = 2e-6  # the Newton decrement, a squared distance in standard errors, at which to measure the Hessian
 CLOSE_ENOUGH = 1e-4  # the decrement by the measured Hessian up to which that Hessian stands for the optimum's
+ROUGHEST = 0.1  # the tolerance of the search for the mode while the optimum is far away
 STALE = 0.5  # a fall in the objective after which the information is computed again
 OFF_BOUND = 0.05  # the raw distance from a bound at which to ask whether the objective rises towards it
 MAX_MEASUREMENTS = 4
@@ -86,7 +87,7 @@ class InformationNewton(torch.optim.Optimizer):
         # On a bound the gradient is zero whatever the data say, so a start there is moved off it.
         theta = np.where(np.abs(folds) < OFF_BOUND, theta - folds + np.copysign(4 * OFF_BOUND, folds), theta)
         try:
-            self.at = self.surface.visit(theta, None, 1e-3, self._closure)
+            self.at = self.surface.visit(theta, None, ROUGHEST, self._closure)
         except NumericalError as error:
             raise NumericalError(f"The model cannot be evaluated at its starting values. {error}") from error
 
@@ -129,7 +130,7 @@ class InformationNewton(torch.optim.Optimizer):
     def _move(self, step: np.ndarray, matrix: np.ndarray) -> bool:
         """Search along `step`, and go to the first point that is enough of an improvement."""
         at, slope, length = self.at, float(self.at.gradient @ step), 1.0
-        tolerance = FINEST if self.decrement < 1e-3 else min(1e-3, 1e-5 * self.decrement)
+        tolerance = FINEST if self.decrement < 1e-3 else min(ROUGHEST, 1e-3 * self.decrement)
         snapped = (at.gradient * np.sign(at.past_folds) > 0) & (self._releases < 2)
         snapped &= _as_good_as_zero(at.past_folds + step, matrix, 0.2)
         noise = 1e-9 + 1e-12 * abs(at.value) + at.tolerance
