@@ -19,8 +19,8 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import SpatiotorchWarning
-from spatiotorch.nn.exact import Exact
 from spatiotorch.nn.likelihoods.base import Likelihood
+from spatiotorch.nn.likelihoods.exact import Exact
 
 Extras = Mapping[str, Tensor]
 

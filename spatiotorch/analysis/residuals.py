@@ -13,7 +13,7 @@ from torch import Tensor
 from spatiotorch.analysis.arguments import require_fit, seeded
 from spatiotorch.analysis.leave_one_out import cavities
 from spatiotorch.analysis.predictive import as_eta
-from spatiotorch.nn.exact import Exact
+from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.tables import column
 from spatiotorch.training.result import Fit
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.analysis.predictive import as_eta, log_predictive_density
-from spatiotorch.nn.exact import Exact
+from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.tables import column
 

@@ -14,7 +14,7 @@ from spatiotorch.laplace.layout import Layout
 from spatiotorch.laplace.parts import Expansion, Observed
 from spatiotorch.laplace.rows import Rows
 from spatiotorch.laplace.vector import ParameterVector
-from spatiotorch.nn.exact import Exact
+from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.terms.gaussian_process import GaussianProcess
 

@@ -19,7 +19,7 @@ from spatiotorch.laplace.layout import Layout
 from spatiotorch.laplace.parts import Expansion, Observed, Part, Penalised, carried
 from spatiotorch.laplace.pins import Pins
 from spatiotorch.linalg import Pattern
-from spatiotorch.nn.exact import Exact
+from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.sharing import one_evaluation
 

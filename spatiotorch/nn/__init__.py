@@ -2,7 +2,6 @@
 
 from spatiotorch.linalg import Pattern
 from spatiotorch.nn import constraints, priors
-from spatiotorch.nn.exact import Exact
 from spatiotorch.nn.likelihoods import (
     Beta,
     Binomial,
@@ -23,6 +22,7 @@ from spatiotorch.nn.likelihoods import (
     Tweedie,
 )
 from spatiotorch.nn.likelihoods.by_group import ByGroup
+from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.parameter import Derived, Module, Parameter
 from spatiotorch.nn.precisions.anisotropy import Anisotropy

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
-from spatiotorch.nn.exact import Exact
 from spatiotorch.nn.likelihoods.base import Likelihood
+from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.parameter import Module, Parameter
 from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.kronecker import Kronecker

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from spatiotorch.messages import listing
 from spatiotorch.nn.constraints import Scale
 from spatiotorch.nn.naming import Names
 from spatiotorch.nn.parameter import Module, Parameter
@@ -93,5 +94,4 @@ def plausibility_check(optimizer: InformationNewton) -> Check:
 
 
 def _listed(optimizer: InformationNewton, chosen: np.ndarray) -> str:
-    names = [name for name, is_chosen in zip(optimizer.surface.vector.names, chosen, strict=True) if is_chosen]
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+    return listing(list(compress(optimizer.surface.vector.names, chosen)), 12)

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.messages import listing
 from spatiotorch.nn.likelihoods.base import NO_ZEROS, ONLY_ZEROS
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.model import LatentModel
@@ -67,7 +68,7 @@ def announce(model: LatentModel, groups: list[Degenerate]) -> None:
                 "Fit by maximum likelihood, or leave those rows out."
             )
     if groups:
-        shown = "; ".join(map(str, groups[:8])) + (f"; and {len(groups) - 8} more" if len(groups) > 8 else "")
+        shown = listing(groups, 8, clauses=True)
         unseen = any(list(group.levels) == [model.species] and group.reason == ONLY_ZEROS for group in groups)
         advice = " A species with only zeros says nothing of its fields, which may fail the fit: leave it out." * unseen
         warnings.warn(

@@ -7,6 +7,7 @@ import pandas as pd
 
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import Posterior
+from spatiotorch.messages import listing
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.tables import describe_rows
@@ -64,6 +65,7 @@ def require_informed_coefficients(model: LatentModel, table: pd.DataFrame) -> No
             names = list(compress(term.formula.names, free))
             if findings := find_collinear(term.formula(counted)[:, free], names):
                 raise InputError(
-                    f"In these rows, leaving out any of weight zero, {'; '.join(findings[:5])}. Those coefficients of "
-                    f"'{slot.name}' cannot be estimated. Build the model again for the rows that count, or fix them."
+                    f"In these rows, leaving out any of weight zero, {listing(findings, clauses=True)}. Those "
+                    f"coefficients of '{slot.name}' cannot be estimated. Build the model again for the rows that count, "
+                    "or fix them."
                 )

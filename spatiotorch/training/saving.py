@@ -18,10 +18,10 @@ import pandas as pd
 import safetensors.numpy
 import torch
 
+from spatiotorch.disk import PARTIAL, write_whole
 from spatiotorch.errors import InputError
 from spatiotorch.nn import priors
 from spatiotorch.nn.parameter import LogDensity, Parameter
-from spatiotorch.training.saving_files import PARTIAL, write_whole
 from spatiotorch.training.saving_tables import Arrays, pack_array, pack_table, unpack_table
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import torch
 from spatiotorch.errors import NumericalError
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.laplace.vector import ParameterVector
-from spatiotorch.nn.exact import Exact
+from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.model import Slot
 from spatiotorch.nn.paths.field import PathField
 from spatiotorch.nn.terms.searching import Searching, Working

@@ -16,8 +16,8 @@ from spatiotorch.analysis.residuals import residuals
 from spatiotorch.analysis.terms import meshes, model_mesh
 from spatiotorch.cli.outputs.base import Output
 from spatiotorch.io.config import Config
-from spatiotorch.nn.exact import Exact
 from spatiotorch.nn.likelihoods.base import Likelihood
+from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.plots.curves import MOST_PANELS
 from spatiotorch.plots.model_maps import chosen_rows, field_layers, has_positions, predicted_maps
 from spatiotorch.tables import Levels, column, has_column
