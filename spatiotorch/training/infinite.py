@@ -66,6 +66,6 @@ def require_informed_coefficients(model: LatentModel, table: pd.DataFrame) -> No
             if findings := find_collinear(term.formula(counted)[:, free], names):
                 raise InputError(
                     f"In these rows, leaving out any of weight zero, {listing(findings, clauses=True)}. Those "
-                    f"coefficients of '{slot.name}' cannot be estimated. Build the model again for the rows that count, "
-                    "or fix them."
+                    f"coefficients of '{slot.name}' cannot be estimated. Build the model again for the rows that "
+                    "count, or fix them."
                 )

@@ -87,7 +87,7 @@ class InformationNewton(torch.optim.Optimizer):
         # On a bound the gradient is zero whatever the data say, so a start there is moved off it.
         theta = np.where(np.abs(folds) < OFF_BOUND, theta - folds + np.copysign(4 * OFF_BOUND, folds), theta)
         try:
-            self.at = self.surface.visit(theta, None, ROUGHEST, self._closure)
+            self.at = self.surface.visit(theta, None, 1e-3, self._closure)
         except NumericalError as error:
             raise NumericalError(f"The model cannot be evaluated at its starting values. {error}") from error
 
