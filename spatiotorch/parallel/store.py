@@ -5,10 +5,10 @@ import json
 import re
 import warnings
 from collections.abc import Callable, Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, final
 
+from spatiotorch import __version__
 from spatiotorch.disk import write_whole
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.messages import listing
@@ -25,11 +25,11 @@ class Store:
         except OSError as error:
             raise InputError(f"The store {folder} cannot be used as a folder: {error.strerror}.") from error
         # All are taken before any task runs, since a task may change what it is given.
-        fingerprint, release = Fingerprints(), version("spatiotorch")
+        fingerprint = Fingerprints()
         self._inputs = {}
         for name, task in tasks.items():
             try:
-                self._inputs[name] = fingerprint((release, function, task)).hex()
+                self._inputs[name] = fingerprint((__version__, function, task)).hex()
             except Exception as error:
                 raise InputError(
                     f"The inputs of task {name!r} cannot be compared between runs ({error}). With a store, let the "

@@ -9,7 +9,6 @@ import dataclasses
 import hashlib
 import json
 from dataclasses import asdict, dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +17,7 @@ import pandas as pd
 import safetensors.numpy
 import torch
 
+from spatiotorch import __version__
 from spatiotorch.disk import PARTIAL, write_whole
 from spatiotorch.errors import InputError
 from spatiotorch.nn import priors
@@ -73,7 +73,7 @@ def write_fit(fit: "Fit", folder: Path, overwrite: bool) -> None:
     data = safetensors.numpy.save(arrays)
     content["arrays_sha256"] = checksum = hashlib.sha256(data).hexdigest()
     content = json.loads(json.dumps(content, default=np.generic.item))
-    heading = {"format": FORMAT, "version": VERSION, "written_by": version("spatiotorch"), "sha256": _checksum(content)}
+    heading = {"format": FORMAT, "version": VERSION, "written_by": __version__, "sha256": _checksum(content)}
     kept = folder / ARRAYS.format(checksum[:16])
     write_whole(kept, data)
     write_whole(folder / MANIFEST, json.dumps(heading | {"content": content}, indent=1).encode())
