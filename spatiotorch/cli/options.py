@@ -59,7 +59,7 @@ Group = Annotated[
 ]
 Block = Annotated[float | None, Option(metavar="SIDE", help="Keep square blocks of this side within one fold.")]
 Coordinates = Annotated[
-    list[str] | None, Option(metavar="COLUMN", help="The columns that place the blocks, if the model has no mesh.")
+    list[str] | None, Option(metavar="X,Y", help="The columns that place the blocks, if the model has no mesh.")
 ]
 Ahead = Annotated[
     int | None,

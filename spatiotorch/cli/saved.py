@@ -76,7 +76,7 @@ def rows_for(
 ) -> pd.DataFrame:
     """The chosen rows, repeated for each time and species if they name none."""
     if path is not None and on_grid:
-        raise InputError("Give a table or --grid, not both.")
+        raise InputError("Give a table or --on-grid, not both.")
     table = chosen_rows(config, path, config.grid if on_grid else fit.table, query, reading)
     lacking = [name for name in (fit.model.time, fit.model.species) if name and not has_column(table, name)]
     if not lacking:
@@ -113,6 +113,9 @@ def scored(
     workers: int,
     scheduler: str | None,
 ) -> Scores:
+    if coordinates is not None:
+        split = ([text] if has_column(fit.table, text) else text.split(",") for text in coordinates)
+        coordinates = [name.strip() for names in split for name in names]
     return cross_validate(
         fit,
         int(folds) if folds.isdecimal() else folds,

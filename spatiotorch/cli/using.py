@@ -28,7 +28,7 @@ def predict(
     run: shared.Run,
     out: shared.OutFile,
     table: Table = None,
-    grid: Annotated[bool, Option("--grid", help="Predict on the config's grid, without offsets.")] = False,
+    on_grid: Annotated[bool, Option("--on-grid", help="Predict on the config's grid, without offsets.")] = False,
     se: Annotated[bool, Option(help="Give standard errors and intervals.")] = True,
     offset: Annotated[
         bool | None, Option(help="--no-offset gives the density per unit of effort.", show_default=False)
@@ -50,8 +50,8 @@ def predict(
     from spatiotorch.cli import saved
 
     fit, config = saved.load_run(run, allow_code=allow_code, device=device)
-    rows = saved.rows_for(fit, config, table, grid, query, read)
-    predicted = fit.predict(rows, se=se, offset=not grid if offset is None else offset, terms=term, level=level)
+    rows = saved.rows_for(fit, config, table, on_grid, query, read)
+    predicted = fit.predict(rows, se=se, offset=not on_grid if offset is None else offset, terms=term, level=level)
     saved.write(saved.beside(rows, predicted), out)
     raise Exit(saved.verdict(fit))
 
@@ -97,11 +97,11 @@ def index(
 def cv(
     run: shared.Run,
     out: shared.MaybeOutFile = None,
-    rows: Annotated[Path | None, Option(metavar="FILE", help="Write each held-out row's prediction and score.")] = None,
+    rows_out: Annotated[Path | None, Option(metavar="FILE", help="Write each held-out row's prediction and score.")] = None,
     folds: Annotated[str, Option(metavar="N|COLUMN", help=_FOLDS)] = "10",
     group: shared.Group = None,
     block: shared.Block = None,
-    coordinate: shared.Coordinates = None,
+    coordinates: shared.Coordinates = None,
     ahead: shared.Ahead = None,
     refit: shared.Refit = True,
     seed: shared.Seed = 0,
@@ -115,15 +115,15 @@ def cv(
 
     Each fold is predicted by the model fitted without it. A higher `log_density` and a lower `rmse` are better.
     """
-    require_writable(overwrite, out, rows)
+    require_writable(overwrite, out, rows_out)
     from spatiotorch.cli import saved
 
     fit, _ = saved.load_run(run, allow_code=allow_code, device=device)
-    scores = saved.scored(fit, folds, group, block, coordinate, ahead, refit, seed, workers, scheduler)
+    scores = saved.scored(fit, folds, group, block, coordinates, ahead, refit, seed, workers, scheduler)
     table = saved.fold_table(scores)
     print_table(table)
     saved.write(table, out)
-    saved.write(scores.rows, rows)
+    saved.write(scores.rows, rows_out)
     raise Exit(0 if scores.complete else shared.NOT_CONVERGED)
 
 
@@ -134,7 +134,7 @@ def compare(
     folds: Annotated[str | None, Option(metavar="N|COLUMN", help=f"Cross-validate too. {_FOLDS}")] = None,
     group: shared.Group = None,
     block: shared.Block = None,
-    coordinate: shared.Coordinates = None,
+    coordinates: shared.Coordinates = None,
     ahead: shared.Ahead = None,
     refit: shared.Refit = True,
     seed: shared.Seed = 0,
@@ -149,14 +149,14 @@ def compare(
     Runs of other rows or responses, and REML fits with other fixed effects, are refused.
     """
     require_writable(overwrite, out)
-    if folds is None and (group or coordinate or not refit or (block, ahead) != (None, None)):
+    if folds is None and (group or coordinates or not refit or (block, ahead) != (None, None)):
         raise InputError("Those options are for cross-validation. Give --folds too.")
     from spatiotorch.cli import saved
 
     fits = {name: st.load(path, allow_code=allow_code, device=device) for name, path in saved.named(runs).items()}
     table, complete = st.compare(fits, conditional=conditional), True
     if folds is not None:
-        how = folds, group, block, coordinate, ahead, refit, seed, workers, scheduler
+        how = folds, group, block, coordinates, ahead, refit, seed, workers, scheduler
         scores = {name: saved.scored(fit, *how) for name, fit in fits.items()}
         table = st.compare(fits, conditional=conditional, scores=scores)
         complete = all(score.complete for score in scores.values())
@@ -173,7 +173,7 @@ def simulate(
     latent: Annotated[
         Latent, Option(help="Draw the latent values given the data, hold them at their mode, or draw them anew.")
     ] = Latent.posterior,
-    index: Annotated[Path | None, Option(metavar="FILE", help="Write each draw's true index on the grid.")] = None,
+    index_out: Annotated[Path | None, Option(metavar="FILE", help="Write each draw's true index on the grid.")] = None,
     seed: shared.Seed = 0,
     query: shared.Query = None,
     read: shared.Reading = None,
@@ -185,16 +185,16 @@ def simulate(
 
     The table is written once for each `draw`, counted from 1, with the new response as `simulated`.
     """
-    require_writable(overwrite, out, index)
+    require_writable(overwrite, out, index_out)
     from spatiotorch.cli import saved
 
     fit, config = saved.load_run(run, allow_code=allow_code, device=device)
     rows = saved.rows_for(fit, config, table, False, query, read)
-    grid = None if index is None else saved.chosen_rows(config, None, config.grid, None, None)
+    grid = None if index_out is None else saved.chosen_rows(config, None, config.grid, None, None)
     made = st.simulate_responses(fit, rows, n=draws, latent=latent.value, grid=grid, area=config.area, seed=seed)
     saved.write(saved.draw_table(rows, made.response), out)
     if made.index is not None:
-        saved.write(made.index.assign(draw=made.index["draw"] + 1), index)
+        saved.write(made.index.assign(draw=made.index["draw"] + 1), index_out)
     raise Exit(saved.verdict(fit))
 
 

@@ -45,7 +45,7 @@ def test_predict(written, fit):
     np.testing.assert_allclose(table["upper"], fit.predict(rows, se=True, level=0.5)["upper"])
     assert set(table["input_estimate"]) == {"'=mine"}
     np.testing.assert_allclose(written("predict", "new.csv", "--no-offset")["estimate"] * 2, table["estimate"])
-    on_grid = written("predict", "--grid", "--term", "spatial", "--query", "x < 2")
+    on_grid = written("predict", "--on-grid", "--term", "spatial", "--query", "x < 2")
     assert on_grid["year"].value_counts().to_dict() == {2001: 24, 2002: 24, 2004: 24}
     np.testing.assert_allclose(on_grid["link"], fit.predict(on_grid, terms=["spatial"])["link"])
 
@@ -66,11 +66,18 @@ def test_another_grid_is_told_whose_area_it_gets(runs, tmp_path):
 
 
 def test_cv(written, fit):
-    table = written("cv", "--folds", "2", "--group", "vessel", "--seed", "3", "--rows", "rows.csv")
+    table = written("cv", "--folds", "2", "--group", "vessel", "--seed", "3", "--rows-out", "rows.csv")
     scores = st.cross_validate(fit, 2, group="vessel", seed=3)
     assert table["fold"].tolist() == ["1", "2", "all"]
     np.testing.assert_allclose(table["log_density"], [*scores.by_fold["log_density"], scores.log_density])
     assert pd.read_csv("rows.csv")["line in file"].tolist() == list(range(2, 242))
+
+
+@pytest.mark.parametrize("flags", [["--coordinates", "x,depth"], ["--coordinates", "x", "--coordinates", "depth"]])
+def test_cv_places_blocks_by_the_columns_given(written, fit, flags):
+    table = written("cv", "--folds", "2", "--block", "1", "--no-refit", *flags)
+    scores = st.cross_validate(fit, 2, block=1, coordinates=["x", "depth"], refit=False)
+    assert table["log_density"].iloc[-1] == pytest.approx(scores.log_density)
 
 
 def test_compare(written, runs, fit):
@@ -81,7 +88,7 @@ def test_compare(written, runs, fit):
 
 
 def test_simulate(written, fit):
-    table = written("simulate", "--draws", "2", "--latent", "prior", "--seed", "5", "--index", "truth.csv")
+    table = written("simulate", "--draws", "2", "--latent", "prior", "--seed", "5", "--index-out", "truth.csv")
     made = st.simulate_responses(fit, n=2, latent="prior", seed=5, grid=fit.origin.grid, area="area")
     second = table[table["draw"] == 2]
     np.testing.assert_array_equal(second["simulated"], made.response[1])
@@ -95,14 +102,14 @@ def test_simulate(written, fit):
         (["predict", "--out", "cells.csv"], "pass --overwrite"),
         (["predict", "--out", "nowhere/p.csv"], "there is no folder"),
         (["predict", "cells.csv", "--out", "p.csv"], "effort"),
-        (["predict", "cells.csv", "--grid", "--out", "p.csv"], "not both"),
+        (["predict", "cells.csv", "--on-grid", "--out", "p.csv"], "not both"),
         (["index", "cells.csv", "--read", "shet=2"], "Did you mean `sheet`"),
         (["index", "cells.csv", "--read", "query=x < 2"], "--query"),
         (["index", "cells.csv", "--read", "missing=-9", "--read", "missing=-8"], "twice"),
         (["index", "--level", "95"], "level"),
         (["cv", "--folds", "1"], "folds"),
         (["compare", "--block", "2"], "Give --folds"),
-        (["simulate", "--out", "a.csv", "--index", "a.csv"], "two different tables"),
+        (["simulate", "--out", "a.csv", "--index-out", "a.csv"], "two different tables"),
     ],
 )
 def test_mistakes_exit_2(runs, tmp_path, monkeypatch, arguments, message):
