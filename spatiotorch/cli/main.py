@@ -82,12 +82,12 @@ def fit(
     The run has the saved fit, summary.json, parameters.csv, index.csv if the config has a grid, predictions, figures
     and report.html.
 
-    With several configs, --response, --workers or --scheduler, each fit gets a folder inside RUN, and runs.csv lists
-    them. One that fails does not stop the rest, and the same command again does only what is left.
+    With several configs or with --response, each fit gets a folder inside RUN, and runs.csv lists them. One that
+    fails does not stop the rest, and the same command again does only what is left.
     """
     options = FitOptions(device, overwrite, resume, figures, allow_code, progress=sys.stderr.isatty())
-    if len(configs) == 1 and not response and workers == 1 and scheduler is None:
-        raise Exit(_fit_one(configs[0], out, options))
+    if len(configs) == 1 and not response:
+        raise Exit(_fit_one(configs[0], out, options, workers, scheduler))
     from spatiotorch.cli.many import fit_many
 
     table, code = fit_many(configs, response or [], out, options, workers, scheduler)
@@ -98,17 +98,17 @@ def fit(
     raise Exit(code)
 
 
-def _fit_one(config: Path, out: Path, options: FitOptions) -> int:
-    from spatiotorch.cli.fitting import fit_run
+def _fit_one(config: Path, out: Path, options: FitOptions, workers: int = 1, scheduler: str | None = None) -> int:
+    from spatiotorch.cli.many import fit_one
 
     try:
-        run = fit_run(config, out, options)
+        summary, printed = fit_one(config, out, options, workers, scheduler)
     except KeyboardInterrupt:
         remark("Stopped. `spatiotorch fit` with --resume goes on from the last step.")
         return shared.STOPPED
-    print("This run had finished already." if run.fit is None else run.fit.summary())
-    print_outcome(run.summary, out)
-    return shared.exit_code(run.summary)
+    print(printed or "This run had finished already.")
+    print_outcome(summary, out)
+    return shared.exit_code(summary)
 
 
 for _command in (using.predict, using.index, using.cv, using.compare, using.simulate, using.report):

@@ -1,14 +1,15 @@
-"""Several configs or responses at once, each with a run folder of its own. The folders say what has finished."""
+"""Where fits run and lie: one in the folder given, several in a folder each. The folders say what has finished."""
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from spatiotorch.cli.naming import file_name
 from spatiotorch.cli.options import BAD_INPUT, FAILED, NOT_CONVERGED, FitOptions, exit_code
-from spatiotorch.errors import InputError
+from spatiotorch.cli.printing import remark
+from spatiotorch.errors import InputError, SpatiotorchError
 from spatiotorch.parallel import Outcome, run_many
 from spatiotorch.tables import read_table, write_csv
 
@@ -23,6 +24,29 @@ class _Task:
     response: str | None
     out: Path
     options: FitOptions
+
+
+class _Done(NamedTuple):
+    """`printed` is the fit's own summary, or None if the run had finished already."""
+
+    summary: dict[str, Any]
+    printed: str | None
+
+
+def fit_one(config: Path, out: Path, options: FitOptions, workers: int, scheduler: str | None) -> _Done:
+    """The run is `out` itself, wherever it is computed."""
+    if (out / OVERVIEW).is_file() and _is_overview(out / OVERVIEW):
+        own = out / next(iter(_named([config])))
+        raise InputError(f"{out} holds several runs, each in a folder. For one alone, name its folder: --out {own}")
+    if scheduler is None:
+        if workers > 1:
+            remark("One fit takes one process. --workers is for several configs, or --response.")
+        return _fit(_Task(config, None, out, options), 0)
+    task = _Task(config.absolute(), None, out.absolute(), dataclasses.replace(options, progress=False))
+    outcome = run_many(_fit, {config.name: task}, workers=workers, scheduler=scheduler)[config.name]
+    if outcome.error is not None:
+        raise _failure(outcome.error)
+    return outcome.value
 
 
 def fit_many(
@@ -49,7 +73,7 @@ def fit_many(
         for own, response in columns.items():
             key = f"{name}/{own}" if responses and len(configs) > 1 else own
             tasks[key] = _Task(config.absolute(), response, out.absolute() / key, each)
-    outcomes = run_many(_fit_one, tasks, workers=workers, scheduler=scheduler, progress=options.progress) | refused
+    outcomes = run_many(_fit, tasks, workers=workers, scheduler=scheduler, progress=options.progress) | refused
     table = pd.DataFrame([{"run": name} | _row(outcome) for name, outcome in outcomes.items()])
     codes = set(table.pop("code"))
     table = table.reindex(columns=_COLUMNS).astype({"n_parameters": "Int64"})
@@ -91,21 +115,25 @@ def _response_columns(config: Path, patterns: list[str]) -> dict[str, str | None
     return named
 
 
-def _fit_one(task: _Task, _seed: int) -> dict[str, Any]:
+def _fit(task: _Task, _seed: int) -> _Done:
     from spatiotorch.cli.fitting import fit_run
 
     run = fit_run(task.config, task.out, task.options, task.response)
-    return run.summary | {"skipped": run.fit is None}
+    return _Done(run.summary, None if run.fit is None else str(run.fit.summary()))
+
+
+def _failure(error: str) -> SpatiotorchError:
+    """A worker's error comes back as text."""
+    kind, _, reason = error.partition(": ")
+    return InputError(reason) if kind in ("InputError", "TooLargeError") else SpatiotorchError(error)
 
 
 def _row(outcome: Outcome) -> dict[str, Any]:
     if outcome.error is not None:
-        kind, _, reason = outcome.error.partition(": ")
-        is_input = kind in ("InputError", "TooLargeError")
-        note = reason if is_input else outcome.error
-        return {"status": "failed", "note": note, "code": BAD_INPUT if is_input else FAILED}
-    summary = outcome.value
-    notes = ["Finished earlier."] if summary["skipped"] else []
+        error = _failure(outcome.error)
+        return {"status": "failed", "note": str(error), "code": BAD_INPUT if isinstance(error, InputError) else FAILED}
+    summary, printed = outcome.value
+    notes = ["Finished earlier."] if printed is None else []
     notes += [check["message"] for check in summary["checks"].values() if check["status"] == "failed"]
     notes += [f"Not made: {output['title']}. {output['error']}" for output in summary["outputs"] if output["error"]]
     status = "converged" if summary["converged"] else "not converged"

@@ -28,6 +28,9 @@ def test_a_failure_stops_no_other_run_and_a_rerun_does_only_what_is_left(tmp_pat
     assert contents(out / "b") == before
     assert summary_of(out / "a")["finished"]
 
+    done = fit_command(configs[0], out, "--overwrite")
+    assert (done.code, f"--out {out / 'a'}" in done.err) == (2, True)
+
 
 def test_one_config_for_several_responses(tmp_path):
     config, out = project(tmp_path, ("count ~", "any_species ~")), tmp_path / "runs"
@@ -45,8 +48,14 @@ def test_one_config_for_several_responses(tmp_path):
 def test_a_run_on_another_process_uses_relative_paths_rightly(tmp_path, monkeypatch):
     project(tmp_path, ("1 + depth", "1 + depth + x"))
     monkeypatch.chdir(tmp_path)
-    assert fit_command("config.yaml", "runs", "--workers", "2").code == 0
-    assert st.load("runs/config").n_parameters == 5
+    assert fit_command("config.yaml", "runs", "--response", "count", "--workers", "2").code == 0
+    assert st.load("runs/count").n_parameters == 5
+
+
+def test_one_run_lies_in_the_folder_given_whatever_the_workers(tmp_path):
+    config, run = project(tmp_path), tmp_path / "run"
+    assert fit_command(config, run, "--workers", "2").code == 0
+    assert "had finished already" in fit_command(config, run, "--resume").out
 
 
 def test_configs_of_one_name_get_different_folders(tmp_path):

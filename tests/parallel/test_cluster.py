@@ -13,7 +13,7 @@ import pytest
 
 from spatiotorch.errors import InputError
 from spatiotorch.parallel import run_many, workers
-from tests.projects import command, project, summary_of
+from tests.projects import command, fit_command, project, summary_of
 
 pytest.importorskip("distributed")
 
@@ -89,10 +89,14 @@ def test_the_command_line_fits_on_a_cluster(tmp_path, monkeypatch):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr("spatiotorch.cli.fitting.fit_run", lambda *_: pytest.fail("fitted in this process"))
         done = command("fit", "bad.yaml", "good.yaml", "--out", "runs", "--no-figures", "--scheduler", address)
+        alone = [fit_command(f"{name}.yaml", name, "--scheduler", address) for name in ("good", "bad")]
+    assert [one.code for one in alone] == [0, 2]
+    assert alone[1].err.startswith("Error: There is no column 'dept'")
     assert (done.code, "bad: There is no column 'dept'" in done.err) == (2, True)
     runs = pd.read_csv("runs/runs.csv")
     assert runs["status"].tolist() == ["failed", "converged"]
     assert runs["aic"][1] == pytest.approx(summary_of(tmp_path / "runs" / "good")["aic"])
+    assert runs["aic"][1] == pytest.approx(summary_of(tmp_path / "good")["aic"])
 
 
 def test_an_address_with_no_scheduler(monkeypatch):
