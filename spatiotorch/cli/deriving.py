@@ -4,12 +4,14 @@ import importlib
 import io
 import time
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, final
 
 import pandas as pd
 
 from spatiotorch import __version__, plots
+from spatiotorch.analysis.index import abundance_index
+from spatiotorch.cli.areas import noted_as_cells, warn_of_no_area
 from spatiotorch.cli.naming import file_name, flat
 from spatiotorch.disk import file_checksum, write_whole
 from spatiotorch.errors import InputError, SpatiotorchError
@@ -40,11 +42,13 @@ def derive(fit: Fit, config: Config, folder: RunFolder, figures: bool, noted: li
     folder.remove_derived(inputs)
     writer = _Writer(folder, _summary(fit, config) | {"warnings": noted}, inputs)
     writer.add("parameters", "Parameters", _PARAMETERS, lambda: fit.parameters)
+    if config.counts_cells:
+        warn_of_no_area()
     if config.grid is not None:
-        seconds = _add_index(writer, "index", "Abundance index", _INDEX, partial(config.index, fit), figures)
+        seconds = _add_index(writer, "index", "Abundance index", _INDEX, partial(_index, fit, config, []), figures)
         writer.summary["seconds"]["index"] = seconds
     if config.region is not None:
-        caption, make = "The same index within each region of the grid.", partial(config.index, fit, by_region=True)
+        caption, make = "The same index within each region of the grid.", partial(_index, fit, config, [config.region])
         _add_index(writer, "index_by_region", "Index by region", caption, make, figures)
     if figures:
         kind = config.settings.model["type"]
@@ -57,7 +61,14 @@ def derive(fit: Fit, config: Config, folder: RunFolder, figures: bool, noted: li
     return writer.summary
 
 
+def _index(fit: Fit, config: Config, by: list[str]) -> pd.DataFrame:
+    assert config.grid is not None
+    index = abundance_index(fit, config.grid, area=config.area, by=by)
+    return noted_as_cells(index) if config.counts_cells else index
+
+
 def _add_index(writer: "_Writer", name: str, title: str, caption: str, make: Any, figure: bool) -> float:
+    make = cache(make)
     seconds = writer.add(name, title, caption, make)
     if figure and writer.summary["outputs"][-1]["error"] is None:
         writer.add(name, title, caption, lambda: plots.index_series(make()))

@@ -112,7 +112,6 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
     checkpoints = Checkpointing(folder.checkpoint, config, earlier)
     try:
         fit = config.fit(
-            check_grid_first=True,
             device=options.device,
             progress=options.progress,
             log_dir=log_dir,

@@ -79,16 +79,20 @@ def index(
     The index is density times area, summed over the cells, for each time. Report `bias_corrected`.
     """
     require_writable(overwrite, out)
-    from spatiotorch.cli import saved
+    from spatiotorch.cli import areas, saved
 
     fit, config = saved.load_run(run, allow_code=allow_code, device=device)
     cells = saved.chosen_rows(config, grid, config.grid, query, read)
     if area is None and config.grid is None:
         raise InputError("Give --area: the column with each cell's area, or one number for all.")
-    if area is None and grid is not None:
+    counts_cells = area is None and config.counts_cells
+    if counts_cells:
+        areas.warn_of_no_area()
+    elif area is None and grid is not None:
         remark(f"Each cell's area is '{config.area}', as in the config. If this grid's cells differ, give --area.")
     area = config.area if area is None else area
     table = st.abundance_index(fit, cells, area=area, by=by or (), bias_correct=bias_correct, level=level)
+    table = areas.noted_as_cells(table) if counts_cells else table
     print_table(table)
     saved.write(table, out)
     raise Exit(saved.verdict(fit))
@@ -97,7 +101,9 @@ def index(
 def cv(
     run: shared.Run,
     out: shared.MaybeOutFile = None,
-    rows_out: Annotated[Path | None, Option(metavar="FILE", help="Write each held-out row's prediction and score.")] = None,
+    rows_out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write each held-out row's prediction and score.")
+    ] = None,
     folds: Annotated[str, Option(metavar="N|COLUMN", help=_FOLDS)] = "10",
     group: shared.Group = None,
     block: shared.Block = None,
@@ -186,7 +192,7 @@ def simulate(
     The table is written once for each `draw`, counted from 1, with the new response as `simulated`.
     """
     require_writable(overwrite, out, index_out)
-    from spatiotorch.cli import saved
+    from spatiotorch.cli import areas, saved
 
     fit, config = saved.load_run(run, allow_code=allow_code, device=device)
     rows = saved.rows_for(fit, config, table, False, query, read)
@@ -194,6 +200,8 @@ def simulate(
     made = st.simulate_responses(fit, rows, n=draws, latent=latent.value, grid=grid, area=config.area, seed=seed)
     saved.write(saved.draw_table(rows, made.response), out)
     if made.index is not None:
+        if config.counts_cells:
+            areas.warn_of_no_area()
         saved.write(made.index.assign(draw=made.index["draw"] + 1), index_out)
     raise Exit(saved.verdict(fit))
 

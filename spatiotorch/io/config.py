@@ -9,7 +9,6 @@ from typing import Any, final
 
 import pandas as pd
 
-from spatiotorch.analysis.index import abundance_index
 from spatiotorch.disk import file_checksum
 from spatiotorch.errors import InputError
 from spatiotorch.io.grid_check import check_grid
@@ -65,12 +64,13 @@ def checked_settings(document: Document, name: str) -> tuple[ConfigSettings, Rec
 
 @final
 class Config:
-    """What `read_config` returns.
+    """What `read_config` returns. Only `fit`, `table` and `grid` are public.
 
     Attributes:
         recipe: the `model` section, which builds the model; `settings` has the other sections.
         table, grid: the rows to use, as they were read. `rows` counts those that were left out.
         area, region: the grid's expression for the area of a cell, and any column that divides it into regions.
+        counts_cells: whether there is a grid that gives no area, so that each cell counts as 1.
     """
 
     def __init__(
@@ -94,9 +94,10 @@ class Config:
                 )
             self.recipe.allow(files)
         grid = self.settings.grid
-        self.area, self.region = ("1", None) if grid is None else (grid.area, grid.region)
+        self.counts_cells = grid is not None and grid.area is None
+        self.area = "1" if grid is None or grid.area is None else grid.area
+        self.region = None if grid is None else grid.region
         self._checksums = {} if saved is None else dict(saved.checksums)
-        self._indices: dict[bool, tuple[Fit, pd.DataFrame]] = {}
         if saved is not None:
             self.table, self.grid, self.rows = saved.table, saved.grid, saved.rows
             self._arrays = dict(files.arrays)
@@ -118,11 +119,10 @@ class Config:
         self.files.arrays = dict(self._arrays)
         return Context(self.files, self.grid, self.area, fit_options)
 
-    def fit(self, *, check_grid_first: bool = False, **options: Any) -> Fit:
+    def fit(self, **options: Any) -> Fit:
         """Takes the arguments of `spatiotorch.fit`, which replace those of the `fit` section.
 
-        Args:
-            check_grid_first: refuse a grid that the model cannot predict on now, rather than after the fit.
+        A grid that the model cannot predict on is refused before the fit.
         """
         load_trainer()
         options = self.settings.fit.options() | options
@@ -133,7 +133,7 @@ class Config:
         if not model.is_set_up:
             model.setup(table, reml=bool(options["reml"]))
         building = time.perf_counter() - began
-        if check_grid_first and self.grid is not None:
+        if self.grid is not None:
             check_grid(model, table, self.grid, self.area, self.region)
         checksums = self.checksums()
         result = fit(model, table, **options)
@@ -142,15 +142,6 @@ class Config:
         kept = dict(self.files.tables), dict(self.files.texts), dict(self.files.arrays)
         result.origin = Origin(self.content, checksums, self.rows, self.table, self.grid, *kept)
         return result
-
-    def index(self, fit: Fit, *, by_region: bool = False) -> pd.DataFrame:
-        """The bias-corrected index on the config's grid, computed once."""
-        if self.grid is None or (by_region and self.region is None):
-            raise InputError(f"The config has no `{'grid' if self.grid is None else 'grid.region'}`.")
-        if by_region not in self._indices or self._indices[by_region][0] is not fit:
-            by = [str(self.region)] if by_region else []
-            self._indices[by_region] = fit, abundance_index(fit, self.grid, area=self.area, by=by)
-        return self._indices[by_region][1].copy()
 
     def checksums(self) -> dict[str, str]:
         """Of each file that has been read so far, by its path as written."""

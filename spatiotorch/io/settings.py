@@ -54,7 +54,7 @@ class TableSettings(ReadingSettings):
 
 
 class GridSettings(TableSettings):
-    area: str = "1"
+    area: str | None = None
     region: str | None = None
 
 

@@ -71,6 +71,22 @@ def test_bad_input_exits_2_before_any_fitting(tmp_path, change, message):
     assert not (tmp_path / "run").exists()
 
 
+def test_an_index_in_cells_says_so_unless_it_was_asked_for(first, tmp_path):
+    run, said = tmp_path / "run", "each cell counts as 1"
+    done = fit_command(project(tmp_path, ("area: area, ", "")), run)
+    assert (done.code, said in done.err, said in summary_of(run)["warnings"][0]) == (0, True, True)
+    for name in ("index.csv", "index_by_region.csv"):
+        assert pd.read_csv(run / name)["note"].str.contains(said).all()
+    cells = st.read_config(first / "config.yaml").grid.assign(year=2001)
+    densities = st.load(first / "run").predict(cells, offset=False)["estimate"]
+    assert pd.read_csv(run / "index.csv")["estimate"][0] == pytest.approx(densities.sum())
+    assert said in command("index", run).out
+    assert said in command("simulate", run, "--out", tmp_path / "a.csv", "--index-out", tmp_path / "b.csv").err
+    assert said not in str(command("index", run, "--area", "area"))
+    assert said not in fit_command(project(tmp_path, ("area: area", "area: 1")), run, "--overwrite").err
+    assert said not in (run / "index.csv").read_text()
+
+
 def test_a_fit_that_ran_out_of_steps_exits_3_and_can_be_given_more(first, tmp_path):
     run = tmp_path / "run"
     done = fit_command(project(tmp_path, "fit: {max_steps: 2}"), run)

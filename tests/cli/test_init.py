@@ -42,7 +42,7 @@ def test_the_config_mentions_every_key_of_its_model(kind):
 
 def test_the_example_config_converges():
     config = st.read_config(Path(__file__).parents[2] / "configs" / "distribution.yaml")
-    assert config.fit(progress=False, check_grid_first=True).converged
+    assert config.fit(progress=False).converged
 
 
 def test_the_written_config_fits_a_table_with_its_columns(tmp_path):

@@ -87,6 +87,11 @@ def test_rows_are_dropped_only_on_request_and_counted(tmp_path):
     assert len(config.table) == 158
 
 
+def test_a_grid_that_cannot_be_predicted_on_is_refused_in_python_too(tmp_path):
+    with pytest.raises(st.InputError, match="cannot predict on the `grid`"):
+        st.read_config(project(tmp_path, ("1 + depth", "1 + catch"))).fit()
+
+
 def test_the_fit_section_reaches_the_fit(tmp_path):
     section = (
         "fit: {reml: true, fixed: {range: 2}, start: {spatial.sd: 0.4}, priors: {spatial.sd: {half_normal: {sd: 1}}}}"
