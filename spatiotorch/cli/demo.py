@@ -43,5 +43,5 @@ def write_inputs(out: Path, overwrite: bool) -> Path:
 
 
 def against_truth(out: Path) -> pd.DataFrame:
-    truth = read_table(out / "inputs" / "true_index.csv").rename(columns={"biomass": "truth"})
+    truth = read_table(out / "inputs" / "true_index.csv").rename(columns={"index": "truth"})
     return truth.merge(read_table(out / "index.csv")[["time", "bias_corrected", "lower", "upper"]])

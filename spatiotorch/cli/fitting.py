@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from spatiotorch.cli.areas import warn_of_no_area
 from spatiotorch.cli.deriving import derive
 from spatiotorch.cli.options import FitOptions
 from spatiotorch.disk import write_error
@@ -45,6 +46,9 @@ def fit_run(path: Path, out: Path, options: FitOptions, response: str | None = N
             checked_settings(document, path.name)
             document = with_response(document, response)
         config = Config(document, Files(path.parent.absolute()), path.name, allow_code=options.allow_code)
+        if config.counts_cells:
+            # Now, while stopping to mend it costs nothing.
+            warn_of_no_area()
         fit = _fit_or_resume(config, folder, options)
         if fit is None:
             if folder.is_finished(options.figures):

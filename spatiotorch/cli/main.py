@@ -61,7 +61,7 @@ def _about(
 
 @app.command()
 def fit(
-    configs: Annotated[list[Path], Argument(metavar="CONFIG...", help="YAML files, as `init` writes.")],
+    configs: Annotated[list[Path], Argument(metavar="CONFIG", help="YAML files, as `init` writes.")],
     out: Out,
     response: Annotated[
         list[str] | None,
@@ -117,7 +117,7 @@ for _command in (using.predict, using.index, using.cv, using.compare, using.simu
 
 @app.command()
 def init(
-    kind: Annotated[ModelType, Argument(metavar="[TYPE]", help=", ".join(ModelType) + ".")] = ModelType.distribution,
+    kind: Annotated[ModelType, Argument(metavar="TYPE", help=", ".join(ModelType) + ".")] = ModelType.distribution,
     out: Annotated[Path | None, Option("--out", metavar="FILE", help="Write this file instead of printing.")] = None,
     overwrite: shared.Replace = False,
 ) -> None:

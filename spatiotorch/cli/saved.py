@@ -1,6 +1,7 @@
 """The work of the commands that start from a saved run."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from spatiotorch.analysis.scores import Scores
 from spatiotorch.cli.naming import flat
 from spatiotorch.cli.options import NOT_CONVERGED
 from spatiotorch.cli.printing import remark
-from spatiotorch.errors import InputError
+from spatiotorch.errors import ConvergenceWarning, InputError
 from spatiotorch.io.config import Config
 from spatiotorch.io.loading import load_run as load_run
 from spatiotorch.io.settings import TableSettings
@@ -21,6 +22,7 @@ from spatiotorch.io.validation import validated
 from spatiotorch.io.yaml_text import Document, parse_yaml
 from spatiotorch.models.files import Files
 from spatiotorch.tables import Expression, has_column, write_csv
+from spatiotorch.tables.columns import same_name
 from spatiotorch.training.cells import Cells
 from spatiotorch.training.result import Fit
 
@@ -31,14 +33,20 @@ def write(table: pd.DataFrame, path: Path | None) -> None:
         remark(f"Wrote {len(table):,} rows to {path}.")
 
 
-def verdict(*fits: Fit) -> int:
-    if all(fit.converged for fit in fits):
+def load_for_verdict(run: Path, allow_code: bool, device: str) -> tuple[Fit, Config]:
+    """For a command that ends with `verdict`, which says once, and last, that the fit did not converge."""
+    warnings.filterwarnings("ignore", "The fit did not converge", ConvergenceWarning)
+    return load_run(run, allow_code=allow_code, device=device)
+
+
+def verdict(fit: Fit) -> int:
+    if fit.converged:
         return 0
     remark("Warning: these numbers come from a fit that did NOT converge. See its report.")
     return NOT_CONVERGED
 
 
-def _new_table(path: Path, config: Config, query: str | None, reading: Sequence[str] | None) -> pd.DataFrame:
+def _new_table(path: Path, config: Config, reading: Sequence[str] | None) -> pd.DataFrame:
     """Codes for missing values carry over from the config; the form of its files does not."""
     given: dict[str, Any] = {}
     for setting in reading or []:
@@ -50,7 +58,7 @@ def _new_table(path: Path, config: Config, query: str | None, reading: Sequence[
         if key in given:
             raise InputError(f"--read gives `{key}` twice. Give it once; several codes are 'missing=[-999, nd]'.")
         given[key] = parse_yaml(value, "--read").content if value.startswith("[") else value
-    section = {"missing": config.settings.data.missing, "path": str(path), "query": query} | given
+    section = {"missing": config.settings.data.missing, "path": str(path)} | given
     settings = validated(TableSettings, Document(section, {}), "--read")
     table, rows = settings.read(Files())
     if rows["used"] < rows["read"]:
@@ -59,16 +67,27 @@ def _new_table(path: Path, config: Config, query: str | None, reading: Sequence[
 
 
 def chosen_rows(
-    config: Config, path: Path | None, default: pd.DataFrame | None, query: str | None, reading: Sequence[str] | None
+    fit: Fit,
+    config: Config,
+    path: Path | None,
+    default: pd.DataFrame | None,
+    query: str | None,
+    reading: Sequence[str] | None,
 ) -> pd.DataFrame:
-    """The table at `path`, or else `default`, which is the run's grid or its observations."""
-    if path is not None:
-        return _new_table(path, config, query, reading)
-    if reading:
+    """The rows that pass, of the table at `path` or else of `default`, which is the run's grid or its observations."""
+    if path is None and reading:
         raise InputError("--read says how to read a table, but none was given.")
-    if default is None:
+    table = default if path is None else _new_table(path, config, reading)
+    if table is None:
         raise InputError("The config of this run has no `grid`, so there are no cells to use.")
-    return default if query is None else Expression(query).select(default)
+    if query is None:
+        return table
+    test = Expression(query)
+    if any(same_name(name, lacking) for name in test.columns for lacking in _lacking(fit, table)):
+        table = _repeated(fit, table)
+    chosen = test.select(table)
+    remark(f"--query keeps {len(chosen):,} of {len(table):,} rows.")
+    return chosen
 
 
 def rows_for(
@@ -77,9 +96,15 @@ def rows_for(
     """The chosen rows, repeated for each time and species if they name none."""
     if path is not None and on_grid:
         raise InputError("Give a table or --on-grid, not both.")
-    table = chosen_rows(config, path, config.grid if on_grid else fit.table, query, reading)
-    lacking = [name for name in (fit.model.time, fit.model.species) if name and not has_column(table, name)]
-    if not lacking:
+    return _repeated(fit, chosen_rows(fit, config, path, config.grid if on_grid else fit.table, query, reading))
+
+
+def _lacking(fit: Fit, table: pd.DataFrame) -> list[str]:
+    return [name for name in (fit.model.time, fit.model.species) if name and not has_column(table, name)]
+
+
+def _repeated(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    if not (lacking := _lacking(fit, table)):
         return table
     remark(f"The table has no {' or '.join(lacking)}, so its rows are repeated for each.")
     return Cells.from_grid(fit.model, fit.table, table).table

@@ -9,11 +9,11 @@ from typer import Argument, Exit, Option
 import spatiotorch as st
 from spatiotorch.cli import options as shared
 from spatiotorch.cli.printing import print_outcome, print_table, remark
-from spatiotorch.cli.writable import require_writable
+from spatiotorch.cli.writable import require_writable_tables
 from spatiotorch.errors import InputError
 
 Table = Annotated[
-    Path | None, Argument(metavar="[TABLE]", help="The rows to use; by default the observations.", show_default=False)
+    Path | None, Argument(metavar="TABLE", help="The rows to use; by default the observations.", show_default=False)
 ]
 _FOLDS = "The number of random folds, or a column with a fold for each of its levels."
 
@@ -46,10 +46,10 @@ def predict(
     Each row keeps its columns and gains `link` and `estimate`, with `se`, `lower` and `upper`. A table with no time or
     species column is repeated for each time or species.
     """
-    require_writable(overwrite, out)
+    require_writable_tables(overwrite, out)
     from spatiotorch.cli import saved
 
-    fit, config = saved.load_run(run, allow_code=allow_code, device=device)
+    fit, config = saved.load_for_verdict(run, allow_code, device)
     rows = saved.rows_for(fit, config, table, on_grid, query, read)
     predicted = fit.predict(rows, se=se, offset=not on_grid if offset is None else offset, terms=term, level=level)
     saved.write(saved.beside(rows, predicted), out)
@@ -59,7 +59,7 @@ def predict(
 def index(
     run: shared.Run,
     grid: Annotated[
-        Path | None, Argument(metavar="[GRID]", help="A table of cells; by default the config's.", show_default=False)
+        Path | None, Argument(metavar="GRID", help="A table of cells; by default the config's.", show_default=False)
     ] = None,
     out: shared.MaybeOutFile = None,
     area: Annotated[
@@ -78,11 +78,11 @@ def index(
 
     The index is density times area, summed over the cells, for each time. Report `bias_corrected`.
     """
-    require_writable(overwrite, out)
+    require_writable_tables(overwrite, out)
     from spatiotorch.cli import areas, saved
 
-    fit, config = saved.load_run(run, allow_code=allow_code, device=device)
-    cells = saved.chosen_rows(config, grid, config.grid, query, read)
+    fit, config = saved.load_for_verdict(run, allow_code, device)
+    cells = saved.chosen_rows(fit, config, grid, config.grid, query, read)
     if area is None and config.grid is None:
         raise InputError("Give --area: the column with each cell's area, or one number for all.")
     counts_cells = area is None and config.counts_cells
@@ -121,7 +121,7 @@ def cv(
 
     Each fold is predicted by the model fitted without it. A higher `log_density` and a lower `rmse` are better.
     """
-    require_writable(overwrite, out, rows_out)
+    require_writable_tables(overwrite, out, rows_out)
     from spatiotorch.cli import saved
 
     fit, _ = saved.load_run(run, allow_code=allow_code, device=device)
@@ -134,7 +134,7 @@ def cv(
 
 
 def compare(
-    runs: Annotated[list[Path], Argument(metavar="RUN...", help="Runs that were fitted to the same observations.")],
+    runs: Annotated[list[Path], Argument(metavar="RUN", help="Runs that were fitted to the same observations.")],
     out: shared.MaybeOutFile = None,
     conditional: Annotated[bool, Option(help="Give the conditional AIC too.")] = True,
     folds: Annotated[str | None, Option(metavar="N|COLUMN", help=f"Cross-validate too. {_FOLDS}")] = None,
@@ -154,7 +154,7 @@ def compare(
 
     Runs of other rows or responses, and REML fits with other fixed effects, are refused.
     """
-    require_writable(overwrite, out)
+    require_writable_tables(overwrite, out)
     if folds is None and (group or coordinates or not refit or (block, ahead) != (None, None)):
         raise InputError("Those options are for cross-validation. Give --folds too.")
     from spatiotorch.cli import saved
@@ -191,13 +191,13 @@ def simulate(
 
     The table is written once for each `draw`, counted from 1, with the new response as `simulated`.
     """
-    require_writable(overwrite, out, index_out)
+    require_writable_tables(overwrite, out, index_out)
     from spatiotorch.cli import areas, saved
 
-    fit, config = saved.load_run(run, allow_code=allow_code, device=device)
+    fit, config = saved.load_for_verdict(run, allow_code, device)
     rows = saved.rows_for(fit, config, table, False, query, read)
-    grid = None if index_out is None else saved.chosen_rows(config, None, config.grid, None, None)
-    made = st.simulate_responses(fit, rows, n=draws, latent=latent.value, grid=grid, area=config.area, seed=seed)
+    grid = None if index_out is None else saved.chosen_rows(fit, config, None, config.grid, None, None)
+    made = st.simulate_responses(fit, rows, draws=draws, latent=latent.value, grid=grid, area=config.area, seed=seed)
     saved.write(saved.draw_table(rows, made.response), out)
     if made.index is not None:
         if config.counts_cells:

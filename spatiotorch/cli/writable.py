@@ -5,6 +5,15 @@ from pathlib import Path
 
 from spatiotorch.errors import InputError
 
+_OTHER_FORMS = (".xlsx", ".xls", ".parquet", ".rds", ".rda", ".rdata", ".tsv", ".gz", ".zip", ".json")
+
+
+def require_writable_tables(overwrite: bool, *paths: Path | None) -> None:
+    for path in paths:
+        if path is not None and path.suffix.lower() in _OTHER_FORMS:
+            raise InputError(f"Tables are written as CSV, which {path} would not open as. End its name in .csv.")
+    require_writable(overwrite, *paths)
+
 
 def require_writable(overwrite: bool, *paths: Path | None) -> None:
     given = [path for path in paths if path is not None]

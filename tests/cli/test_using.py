@@ -60,6 +60,14 @@ def test_index(written, runs):
     assert "bias_corrected" not in west
 
 
+def test_a_query_may_choose_times_of_a_grid_that_has_none(written, runs):
+    whole = pd.read_csv(runs / "depth" / "index.csv").query("time > 2001")
+    numbers = ["time", "bias_corrected", "se"]
+    np.testing.assert_allclose(written("index", "--query", "year > 2001")[numbers], whole[numbers])
+    predicted = written("predict", "--on-grid", "--no-se", "--query", "year == 2002 and x < 2")
+    assert predicted["year"].tolist() == [2002] * 24
+
+
 def test_another_grid_is_told_whose_area_it_gets(runs, tmp_path):
     small_grid().to_csv(tmp_path / "cells.csv")
     assert "area is 'area', as in the config" in command("index", runs / "depth", tmp_path / "cells.csv").err
@@ -89,7 +97,7 @@ def test_compare(written, runs, fit):
 
 def test_simulate(written, fit):
     table = written("simulate", "--draws", "2", "--latent", "prior", "--seed", "5", "--index-out", "truth.csv")
-    made = st.simulate_responses(fit, n=2, latent="prior", seed=5, grid=fit.origin.grid, area="area")
+    made = st.simulate_responses(fit, draws=2, latent="prior", seed=5, grid=fit.origin.grid, area="area")
     second = table[table["draw"] == 2]
     np.testing.assert_array_equal(second["simulated"], made.response[1])
     np.testing.assert_allclose(second["depth"], fit.table["depth"])
@@ -101,6 +109,7 @@ def test_simulate(written, fit):
     [
         (["predict", "--out", "cells.csv"], "pass --overwrite"),
         (["predict", "--out", "nowhere/p.csv"], "there is no folder"),
+        (["predict", "--out", "p.xlsx"], "written as CSV"),
         (["predict", "cells.csv", "--out", "p.csv"], "effort"),
         (["predict", "cells.csv", "--on-grid", "--out", "p.csv"], "not both"),
         (["index", "cells.csv", "--read", "shet=2"], "Did you mean `sheet`"),

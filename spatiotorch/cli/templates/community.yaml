@@ -11,7 +11,7 @@ model:
   # offset: log(area_swept)
   # weights: quality                  # multiplies each row's log-likelihood
   coordinates: [x, y]
-  # crs: EPSG:32609                   # if the coordinates are longitude and latitude: the projection to use
+  # crs: EPSG:32609                   # if the coordinates are longitude and latitude: the projection, or auto
   time: year
   # time_step: 2                      # the interval between times, if it is not 1
   # extra_times: [2030]               # times to forecast

@@ -1,4 +1,4 @@
-# With a grid of cells, the run has an abundance index and predictions on it.
+# With a grid of cells, the run has an abundance index and predictions on it. Use `grid`, `path` and `area` together.
 # grid:
 #   path: grid.csv                    # the model's coordinates and covariates; repeated for each time if it has none
 #   area: area_km2                    # each cell's area: a column, an expression or a number
