@@ -20,4 +20,4 @@ def build(table: pd.DataFrame, files: object = None, cutoff: float = 2.5) -> nn.
         "trend": nn.Field(nn.Kronecker(nn.IID("species"), matern), by="center(year)"),
         "depth": nn.BasisProcess("scale(depth)", species="species", size=10),
     }
-    return nn.LatentModel("count", nn.Poisson(), terms, time="year", species="species")
+    return nn.LatentModel("count", nn.Poisson(), terms)

@@ -23,7 +23,7 @@ def community(interactions=RANK_ONE, **settings):
 def community_model(data, likelihood=None, terms=(), **settings):
     dynamics = nn.Dynamics(nn.Matern(data.mesh), "year", "species", **settings)
     terms = {**dict(terms), "dynamics": dynamics}
-    return nn.LatentModel("count", likelihood or nn.Poisson(), terms, time="year", species="species")
+    return nn.LatentModel("count", likelihood or nn.Poisson(), terms)
 
 
 @functools.cache

@@ -53,7 +53,7 @@ def survey_model(mesh):
 
 def one_survey(meshes, seed):
     began = time.process_time()
-    true_mesh, fitted_mesh = (st.Mesh.from_arrays(arrays) for arrays in meshes)
+    true_mesh, fitted_mesh = meshes
     x, y = np.random.default_rng(seed).uniform(0, SIDE, (2, len(YEARS) * HAULS_A_YEAR))
     hauls, grid = with_depth(pd.DataFrame({"year": YEARS.repeat(HAULS_A_YEAR), "x": x, "y": y})), survey_grid()
     truth = st.simulate_responses(survey_model(true_mesh), hauls, parameters=TRUTH, grid=grid, area=CELL**2, seed=seed)
@@ -97,7 +97,7 @@ def main():
 
     sites = survey_grid()[["x", "y"]]
     meshes = [st.Mesh.from_points(sites, cutoff=CUTOFFS[name]) for name in (options.truth, "same")]
-    tasks = {f"{options.truth} {i}": [mesh.to_arrays() for mesh in meshes] for i in range(options.surveys)}
+    tasks = {f"{options.truth} {i}": meshes for i in range(options.surveys)}
     done, errors = run(one_survey, tasks, options, options.seed)
     finished = list(done.values())
     converged = [survey for survey in finished if survey["converged"]]

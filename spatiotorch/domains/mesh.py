@@ -67,32 +67,24 @@ class Mesh:
     @classmethod
     def from_files(
         cls,
-        vertices: str | Path,
-        triangles: str | Path,
+        vertices: str | Path | pd.DataFrame,
+        triangles: str | Path | pd.DataFrame,
+        *,
         coordinates: Sequence[str] = ("x", "y"),
         crs: str | int | None = None,
     ) -> "Mesh":
-        """Read a mesh from two files that hold the tables of `from_tables`."""
-        tables = read_table(vertices), read_table(triangles)
+        """A mesh from two files or data frames: the vertices' positions, and three columns of vertex numbers."""
+        places, corners = (t if isinstance(t, pd.DataFrame) else read_table(t) for t in (vertices, triangles))
         try:
-            return cls.from_tables(*tables, coordinates, crs)
+            if corners.shape[1] != 3:
+                raise InputError(f"The mesh's triangles must have three columns, but have {list(corners.columns)}.")
+            names = position_columns(places, column_pair(coordinates), "mesh's vertices")
+            numbers = np.column_stack([numeric_column(corners, name) for name in corners.columns])
+            return cls(planar_points(places, names, None), numbers, coordinates=coordinates, crs=crs)
         except InputError as error:
-            raise InputError(f"In the mesh of {vertices} and {triangles}: {error}") from error
-
-    @classmethod
-    def from_tables(
-        cls,
-        vertices: pd.DataFrame,
-        triangles: pd.DataFrame,
-        coordinates: Sequence[str] = ("x", "y"),
-        crs: str | int | None = None,
-    ) -> "Mesh":
-        """A mesh from a table of vertices (see `position_columns`) and one of three columns of vertex numbers."""
-        if triangles.shape[1] != 3:
-            raise InputError(f"The mesh's triangles must have three columns, but have {list(triangles.columns)}.")
-        names = position_columns(vertices, column_pair(coordinates), "mesh's vertices")
-        numbers = np.column_stack([numeric_column(triangles, name) for name in triangles.columns])
-        return cls(planar_points(vertices, names, None), numbers, coordinates=coordinates, crs=crs)
+            if not (sources := [table.attrs["source"] for table in (places, corners) if "source" in table.attrs]):
+                raise
+            raise InputError(f"In the mesh of {' and '.join(sources)}: {error}") from error
 
     @classmethod
     def from_points(
@@ -183,14 +175,14 @@ class Mesh:
         """The table's positions in the plane of the vertices, (rows, 2)."""
         return planar_points(table, self.coordinates, self.crs)
 
-    def project(self, table: pd.DataFrame, method: Projection = "linear") -> sparse.csr_array:
+    def project(self, table: pd.DataFrame, projection: Projection = "linear") -> sparse.csr_array:
         """A, which interpolates within each row's triangle or picks its nearest vertex. Rows must lie on the mesh."""
-        checked_projection(method)
+        checked_projection(projection)
         points = self.points(table)
         triangle, weights = self._locator.locate(points)
         if (triangle < 0).any():
             raise InputError(self._describe_outside(table, points, triangle < 0))
-        if method == "nearest":
+        if projection == "nearest":
             columns, weights = self._tree.query(points)[1][:, None], np.ones((len(points), 1))
         else:
             columns = self.triangles.take(triangle, axis=0)

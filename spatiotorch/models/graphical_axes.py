@@ -63,8 +63,6 @@ class AxisSettings(Settings):
             return {"type": given}
         if not isinstance(given, dict):
             return given
-        if given.get("process") == "brownian_motion":
-            given = given | {"process": "brownian"}
         return {"type": next((kind for kind in _KEYS if kind in _KEYS[kind] & given.keys()), "ordered")} | given
 
     @model_validator(mode="after")

@@ -10,7 +10,6 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from spatiotorch.domains.coordinates import column_pair
 from spatiotorch.domains.mesh import Mesh, Projection
-from spatiotorch.errors import InputError
 from spatiotorch.models.files import Files
 from spatiotorch.nn.precisions.anisotropy import Anisotropy
 from spatiotorch.nn.precisions.barrier import RANGE_FRACTION, Barrier
@@ -60,10 +59,7 @@ class MeshSettings(BaseModel):
         names = column_pair(coordinates)
         if self.vertices is not None and self.triangles is not None:
             tables = files.table(self.vertices), files.table(self.triangles)
-            try:
-                return Mesh.from_tables(*tables, names, crs)
-            except InputError as error:
-                raise InputError(f"In the mesh of {self.vertices} and {self.triangles}: {error}") from error
+            return Mesh.from_files(*tables, coordinates=names, crs=crs)
 
         def make() -> dict[str, Any]:
             arguments = self._making()

@@ -23,7 +23,7 @@ class PredictorSettings(Settings):
     @field_validator("spatiotemporal", mode="before")
     @classmethod
     def _none_however_written(cls, value: object) -> object:
-        return "none" if value is None or value is False or value == "off" else value
+        return "none" if value is None or value is False else value
 
     @property
     def has_fields(self) -> bool:

@@ -126,15 +126,16 @@ class Scale(Constraint):
 
     value = (floor² + (unit * sinh raw)²) ^ (power / 2), which is linear in raw near zero and logarithmic above `unit`,
     a tenth of the starting standard deviation. A precision must stay finite, so "zero" is `floor`: `minimum` if given,
-    else `floor_share` of the start. `power=2` gives a variance, and `power=-2` a dispersion whose limit is infinity.
+    else 10⁻⁵ of the start. `power=2` gives a variance, and `power=-2` a dispersion whose limit is infinity.
     """
 
     lower = 0.0
+    floor_share = 1e-5
     unit: Tensor
 
-    def __init__(self, minimum: float | None = None, power: float = 1.0, *, floor_share: float = 1e-5) -> None:
+    def __init__(self, minimum: float | None = None, power: float = 1.0) -> None:
         super().__init__()
-        self.minimum, self.power, self.floor_share = minimum, power, floor_share
+        self.minimum, self.power = minimum, power
         self.register_buffer("unit", torch.ones((), dtype=torch.float64))
 
     @property

@@ -18,6 +18,7 @@ from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.kronecker import Kronecker
 from spatiotorch.nn.precisions.series import Series
 from spatiotorch.nn.terms.base import Start, Term
+from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.nn.terms.offset import Offset
 from spatiotorch.tables import Expression, describe_rows
@@ -50,8 +51,10 @@ class LatentModel(Module):
         terms: the terms by name. For a likelihood with several predictors, one such mapping under each name in
             `likelihood.predictors`.
         weights: an expression that multiplies each row's log-likelihood.
-        time: the column by which indices are reported; by default that of the first spatio-temporal field.
-        species: in a model of several species or traits, the column that names each row's.
+        time: the column by which indices are reported; by default that of a `Dynamics`, or else of the first
+            spatio-temporal field.
+        species: in a model of several species or traits, the column that names each row's; by default that of a
+            `Dynamics`.
     """
 
     def __init__(
@@ -71,6 +74,8 @@ class LatentModel(Module):
         self.likelihood = likelihood
         self.slots = _slots(likelihood, terms)
         self.terms = torch.nn.ModuleList(slot.term for slot in self.slots)
+        if dynamics := next((term for term in self.terms if isinstance(term, Dynamics)), None):
+            time, species = time or dynamics.time, species or dynamics.species
         self.species = species
         self.time = time if time is not None else _time_column(self)
         self.is_set_up = False
@@ -141,7 +146,7 @@ class LatentModel(Module):
 
     def extras(self, table: pd.DataFrame, *, observed: bool = True) -> dict[str, Tensor]:
         """The likelihood's values for each row, on the model's device."""
-        return {name: value.to(self.device) for name, value in self.likelihood.extras(table, observed).items()}
+        return {name: value.to(self.device) for name, value in self.likelihood.extras(table, observed=observed).items()}
 
     def covers(self, table: pd.DataFrame) -> bool:
         """Whether there are latent values for all of the table's levels and times."""

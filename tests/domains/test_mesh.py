@@ -79,11 +79,11 @@ def test_files_as_r_writes_them(tmp_path):
 def test_vertex_columns_are_found_by_name():
     triangles = pd.DataFrame(HALVES, columns=list("abc"))
     table = frame(SQUARE).assign(id=range(4))[["id", "y", "x"]]
-    assert Mesh.from_tables(table, triangles, ("e", "n")).vertices.tolist() == SQUARE
+    assert Mesh.from_files(table, triangles, coordinates=("e", "n")).vertices.tolist() == SQUARE
     spelt = table[["y", "x"]].set_axis(["Y km", "X.km"], axis=1)
-    assert Mesh.from_tables(spelt, triangles, ("x_km", "y_km")).vertices.tolist() == SQUARE
+    assert Mesh.from_files(spelt, triangles, coordinates=("x_km", "y_km")).vertices.tolist() == SQUARE
     with pytest.raises(InputError, match="which columns"):
-        Mesh.from_tables(table.set_axis(list("pqr"), axis=1), triangles)
+        Mesh.from_files(table.set_axis(list("pqr"), axis=1), triangles)
 
 
 @given(st.integers(0, 1000))
@@ -141,7 +141,9 @@ def test_bad_positions_and_methods_are_named():
     [("community_sim", "counts", ("x", "y"), "site"), ("gulf_of_alaska", "hauls", ("x_km", "y_km"), "knot")],
 )
 def test_observations_land_on_their_own_knots(folder, name, coordinates, vertex):
-    mesh = Mesh.from_files(DATA / folder / "mesh_vertices.csv", DATA / folder / "mesh_triangles.csv", coordinates)
+    mesh = Mesh.from_files(
+        DATA / folder / "mesh_vertices.csv", DATA / folder / "mesh_triangles.csv", coordinates=coordinates
+    )
     table = pd.read_csv(DATA / folder / f"{name}.csv")
     np.testing.assert_array_equal(mesh.project(table, "nearest").indices, table[vertex])
 

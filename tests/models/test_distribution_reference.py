@@ -47,7 +47,7 @@ def test_the_likelihood_at_the_probe(case):
     set_parameters(model, fixed=by_our_names(probe["parameters"], model))
     for module in model.modules():
         if isinstance(module, nn.Anisotropy):
-            module.set_matrix(probe["parameters"]["H_xx"], probe["parameters"]["H_xy"], fixed=True)
+            module.assign(probe["parameters"]["H_xx"], probe["parameters"]["H_xy"], fixed=True)
     with torch.no_grad():
         assert st.Laplace(model, config.table)().item() == pytest.approx(probe["nll"], abs=1e-6, rel=0)
 

@@ -15,6 +15,24 @@ def test_the_species_are_not_taken_for_the_times():
     assert nn.LatentModel("count", nn.Poisson(), {"a": lasting, "b": passing}, species="species").time == "year"
 
 
+def test_dynamics_give_the_time_and_species_unless_the_model_has_its_own():
+    matern = nn.Matern(small_mesh())
+    terms = {"trend": nn.Field(nn.Kronecker(nn.IID("taxon"), matern)), "x": nn.Dynamics(matern, "year", "taxon")}
+    taken, given = (nn.LatentModel("count", nn.Poisson(), terms, **own) for own in ({}, {"time": "decade"}))
+    assert (taken.time, taken.species, given.time, given.species) == ("year", "taxon", "decade", "taxon")
+
+
+@pytest.mark.parametrize("end", [1, -1])
+def test_a_correlation_that_runs_to_either_end_is_a_concern_unless_fixed(end):
+    series = nn.AR1("year")
+    series.rho.start(0.999 * end)
+    assert series.concerns() == []
+    series.rho.start(0.99999 * end)
+    assert f"ran to {end}." in series.concerns()[0]
+    series.rho.fix(0.99999 * end)
+    assert series.concerns() == []
+
+
 @pytest.mark.parametrize("order", [1, -1])
 def test_an_entry_overrules_its_whole_parameter_in_either_order(order):
     table = pd.DataFrame({"count": [1, 2, 4], "gear": list("abc")})

@@ -50,7 +50,7 @@ class Interactions(Module, ABC):
             for parameter, value in self.nearest(matrix, 0.02):
                 parameter.suggest(torch.tensor(value))
 
-    def assign(self, matrix: object, fixed: bool = False) -> None:
+    def assign(self, matrix: object, *, fixed: bool = False) -> None:
         """Start B at `matrix`, or fix it there."""
         given = square_matrix(matrix, self.size)
         for parameter, value in self.nearest(given, 0.0):

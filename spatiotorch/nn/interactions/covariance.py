@@ -71,7 +71,7 @@ class ProcessCovariance(Module):
             for parameter, value in self._nearest(covariance):
                 parameter.suggest(torch.tensor(value))
 
-    def assign(self, matrix: object, fixed: bool = False) -> None:
+    def assign(self, matrix: object, *, fixed: bool = False) -> None:
         """Start Σ at `matrix`, or fix it there."""
         given = square_matrix(matrix, self.size)
         if not np.allclose(given, given.T) or np.linalg.eigvalsh(given)[0] <= 0:

@@ -44,7 +44,7 @@ class Likelihood(Module, ABC):
     def setup(self, table: pd.DataFrame) -> None:
         """Learn levels and constants, once, from the table to be fitted."""
 
-    def extras(self, table: pd.DataFrame, observed: bool = True) -> dict[str, Tensor]:
+    def extras(self, table: pd.DataFrame, *, observed: bool = True) -> dict[str, Tensor]:
         """Values for each row, on the CPU, that the other methods take by keyword.
 
         `observed=False` is for prediction grids, and asks only for what `density` needs.

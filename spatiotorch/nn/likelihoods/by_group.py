@@ -88,12 +88,12 @@ class ByGroup(Likelihood):
             positions.setdefault(member, []).append(code)
         return positions
 
-    def extras(self, table: pd.DataFrame, observed: bool = True) -> dict[str, Tensor]:
+    def extras(self, table: pd.DataFrame, *, observed: bool = True) -> dict[str, Tensor]:
         codes = self._codes(table)
         extras = {"group": torch.tensor(codes)}
         for member, positions in self._sharing().items():
             if (rows := np.isin(codes, positions)).any():
-                for name, values in member.extras(table[rows], observed).items():
+                for name, values in member.extras(table[rows], observed=observed).items():
                     padded = values.new_zeros(len(table), *values.shape[1:])
                     padded[torch.from_numpy(rows)] = values
                     extras[f"member{positions[0]}_{name}"] = padded

@@ -52,7 +52,7 @@ class Binomial(Family):
         if self._expression is not None:
             self._expression.learn(table)
 
-    def extras(self, table: pd.DataFrame, observed: bool = True) -> dict[str, Tensor]:
+    def extras(self, table: pd.DataFrame, *, observed: bool = True) -> dict[str, Tensor]:
         if not observed:
             return {}
         given = self.trials if self._expression is None else self._expression(table)

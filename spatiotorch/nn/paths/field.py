@@ -50,7 +50,9 @@ class PathField(Term):
             operators = [summand.factors.get(variables.name) for summand in self.precision.paths.summands()]
             if variables.sd is not None and any(isinstance(op, Arrow) and op.source != op.target for op in operators):
                 # A variable that others drive does not shrink with its sd, so xᵀ Q x is a difference of huge terms.
-                reconstrain(variables.sd, Scale(floor_share=1e-3))
+                coarse = Scale()
+                coarse.floor_share = 1e-3
+                reconstrain(variables.sd, coarse)
             variables._suggest(spreads / gain)
             self.precision._suggest(dict(zip(variables.levels.labels, spreads.tolist(), strict=True)))
 

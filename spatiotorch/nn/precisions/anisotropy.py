@@ -36,7 +36,7 @@ class Anisotropy(Module):
         c = torch.sqrt(1 + stretch @ stretch)
         return torch.stack([c + a, b, c - a])
 
-    def set_matrix(self, h_xx: float, h_xy: float, *, fixed: bool = False) -> None:
+    def assign(self, h_xx: float, h_xy: float, *, fixed: bool = False) -> None:
         """Start from this H, or hold it `fixed`. H_yy follows from the determinant."""
         if not (0 < h_xx < math.inf and math.isfinite(h_xy)):
             raise InputError(f"H_xx must be positive and H_xy finite, but they are {h_xx} and {h_xy}.")

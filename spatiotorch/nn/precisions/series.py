@@ -85,9 +85,13 @@ class AR1(Series):
         return rho, (1 - rho) * (1 + rho)
 
     def concerns(self) -> list[str]:
-        if self.rho.value < 1 - 1e-4 or not self.rho.free:
+        if self.rho.value.abs() < 1 - 1e-4 or not self.rho.free:
             return []
-        return [f"The correlation between times of '{self.name}' ran to 1. Use a random walk, or a static field."]
+        if self.rho.value > 0:
+            end, remedy = "1", "Use a random walk, or a static field."
+        else:
+            end, remedy = "-1", "One pattern changes sign at each step: check `step`, or use independent times."
+        return [f"The correlation between times of '{self.name}' ran to {end}. {remedy}"]
 
 
 @final

@@ -36,7 +36,7 @@ from spatiotorch.tables import Levels
 
 @final
 class Dynamics(Searching):
-    """Give the `LatentModel` the same `time` and `species`.
+    """The `LatentModel` takes its `time` and `species` from this term, unless it is given others.
 
     The term carries each species' level, so a coefficient of a `Fixed` beside it that would repeat a level, such as
     an intercept, is held at zero.
@@ -165,7 +165,10 @@ class Dynamics(Searching):
         return {"productivity_mean": Derived(productivity, labels), "initial_offset": Derived(offset, labels)}
 
     def setters(self) -> dict[str, Callable[[object, bool], None]]:
-        return {"interactions": self.interactions.assign, "process_covariance": self.process.assign}
+        return {
+            "interactions": lambda matrix, fixed: self.interactions.assign(matrix, fixed=fixed),
+            "process_covariance": lambda matrix, fixed: self.process.assign(matrix, fixed=fixed),
+        }
 
     def _positions(self, design: Design) -> tuple[np.ndarray, np.ndarray, sp.csr_matrix]:
         """Each row's step and species, and its projection in space."""

@@ -104,7 +104,7 @@ def test_covariances_have_their_number_of_parameters_and_can_be_set_again(struct
         (lambda: ProcessCovariance("abcd", 2), "at most 1"),
         (lambda: ProcessCovariance("ab", 0), "number of factors"),
         (lambda: ProcessCovariance("ab").assign([[1, 2], [2, 1]]), "positive definite"),
-        (lambda: ProcessCovariance("ab", "diagonal").assign([[1, 0.5], [0.5, 1]], True), "not diagonal"),
+        (lambda: ProcessCovariance("ab", "diagonal").assign([[1, 0.5], [0.5, 1]], fixed=True), "not diagonal"),
     ],
 )
 def test_bad_settings_are_explained(make, words):

@@ -24,7 +24,7 @@ def dense_precision(mesh, distance, h=((1, 0), (0, 1))):
 
 def stretched(h_xx, h_xy):
     anisotropy = Anisotropy()
-    anisotropy.set_matrix(h_xx, h_xy)
+    anisotropy.assign(h_xx, h_xy)
     return anisotropy
 
 
