@@ -1,10 +1,9 @@
 """Community dynamics (Thorson, Munch and Swain 2017): rank selection, the interaction matrix, stability, forecasts."""
 
 from spatiotorch.analysis.community.forecast import forecast
-from spatiotorch.analysis.community.matrix import Eigenanalysis, eigenanalysis, interactions
-from spatiotorch.analysis.community.selection import RankSelection, select_rank
-from spatiotorch.analysis.community.stability import Stability, stability
-from spatiotorch.nn.interactions.covariance import ProcessCovariance
+from spatiotorch.analysis.community.matrix import eigenanalysis, interactions
+from spatiotorch.analysis.community.selection import select_rank
+from spatiotorch.analysis.community.stability import stability
 from spatiotorch.nn.interactions.forms import interaction_matrix
 from spatiotorch.plots.community import (
     plot_covariance,
@@ -13,14 +12,9 @@ from spatiotorch.plots.community import (
     plot_interactions,
     plot_productivity,
 )
-from spatiotorch.simulate.community import SimulatedCommunity, simulate_community
+from spatiotorch.simulate.community import simulate_community
 
 __all__ = [
-    "Eigenanalysis",
-    "ProcessCovariance",
-    "RankSelection",
-    "SimulatedCommunity",
-    "Stability",
     "eigenanalysis",
     "forecast",
     "interaction_matrix",

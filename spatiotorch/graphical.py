@@ -12,7 +12,7 @@ from spatiotorch.nn.paths.operators import Ancestor, Arrow, Coefficient, Diffusi
 from spatiotorch.nn.paths.precision import PathPrecision
 from spatiotorch.nn.precisions.evolution import Evolution
 from spatiotorch.nn.precisions.variables import Variables
-from spatiotorch.plots.graphical import plot_curves, plot_effects, plot_paths, plot_surface
+from spatiotorch.plots.graphical import plot_path_effects, plot_paths
 
 __all__ = [
     "Ancestor",
@@ -38,10 +38,8 @@ __all__ = [
     "mean_squared_displacement",
     "path_effects",
     "path_table",
-    "plot_curves",
-    "plot_effects",
+    "plot_path_effects",
     "plot_paths",
-    "plot_surface",
     "press",
     "pulse",
 ]

@@ -74,7 +74,8 @@ def one_species(task, _seed):
     if figures is not None:
         Path(figures).mkdir(parents=True, exist_ok=True)
         chosen = fits["temporal_effect"]
-        st.density_dependence.plot_response(chosen, fits["two_stage"]).savefig(f"{figures}/{species}_response.png")
+        figure = st.density_dependence.plot_response_field(chosen, fits["two_stage"])
+        figure.savefig(f"{figures}/{species}_response.png")
         st.density_dependence.plot_projection(chosen, grid, area="area_km2").savefig(f"{figures}/{species}_range.png")
     return results
 

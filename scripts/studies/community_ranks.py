@@ -62,7 +62,7 @@ def fit_one(task, _seed):
     space = AtSites(nn.Matern(data.mesh, projection="nearest"), data.counts["site"].nunique())
     shape = {"form": "diagonal", "process_covariance": "diagonal"} if rank is None else {"rank": rank}
     terms = {"dynamics": nn.Dynamics(space, "year", "species", **shape)}
-    model = nn.LatentModel("count", nn.Poisson(), terms, time="year", species="species")
+    model = nn.LatentModel("count", nn.Poisson(), terms)
     options, abandoned = {"standard_errors": thorough, "progress": False}, False
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", st.SpatiotorchWarning)
@@ -71,13 +71,14 @@ def fit_one(task, _seed):
             model, abandoned = fit.model, not fit.converged and fit.aic > to_beat + BEHIND
         if not abandoned:
             fit = st.fit(model, data.counts, **options)
+        errors = fit.predict()["link"] - data.counts["log_density"]
     return {
         "aic": fit.aic,
         "converged": fit.converged,
         "abandoned": abandoned,
         "reason": " ".join(check.message for check in fit.checks if check.status == "failed"),
         "interactions": fit.model["dynamics"].interactions().tolist(),
-        "rmse": float(np.sqrt(np.mean((fit.predict()["link"] - data.counts["log_density"]) ** 2))),
+        "rmse": float(np.sqrt(np.mean(errors**2))),
         "seconds": time.process_time() - began,
     }
 

@@ -61,7 +61,8 @@ def score(task, _seed):
     fit = st.fit(recipe.build(table), table, standard_errors=False, progress=False)
     result = {"model": number, "parameters": fit.n_parameters, "seconds": time.process_time() - began}
     alone, regions = st.leave_one_out(fit), st.cross_validate(fit, "region", refit=refit)
-    result |= {"loo": alone.log_density, "loo_se": alone.se, "regions": regions.log_density, "regions_se": regions.se}
+    for name, scores in (("loo", alone), ("regions", regions)):
+        result |= {name: scores.log_density, f"{name}_se": scores.log_density_se}
     result["converged"] = fit.converged and regions.complete
     by_species = [
         {"score": name, "model": number, "species": row.species, "log_density": row.log_density}

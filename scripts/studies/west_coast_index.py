@@ -47,7 +47,9 @@ def main():
     fit = measured("Fit, with imports", st.fit, model, hauls, reml=True, progress=False)
     for name in ("abundance_index", "centre_of_gravity", "effective_area", "range_edges"):
         measured(f"`{name}`", getattr(st, name), fit, grid, area="area_km2")
-    summary = measured("`summarise`", st.local_trends.summarise, fit, grid, area="area_km2", breaks=BREAKS)
+    summary = measured(
+        "`summarise_trends`", st.local_trends.summarise_trends, fit, grid, area="area_km2", breaks=BREAKS
+    )
     print(summary.clusters, summary.silhouettes, summary.centres.query("time in (2003, 2018)"), sep="\n\n")
     if options.cells:
         summary.cells.to_csv(options.cells, index=False)

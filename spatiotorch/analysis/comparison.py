@@ -40,7 +40,7 @@ def compare(
         fits: by name, all of the same observations.
         conditional: add `edf`, the latent values' effective degrees of freedom, and the conditional AIC.
         scores: each model's `cross_validate` on the same folds, or its `leave_one_out`. Adds the mean held-out
-            `log_density` and `rmse`, and the difference from the best with its paired standard error `delta_se`.
+            `log_density` and `rmse`, and `delta_log_density` from the best, with its paired standard error.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("Give the fits by name, as in compare({'spatial': first, 'with trend': second}).")
@@ -177,12 +177,12 @@ def _held_out(fits: Mapping[str, Fit], scores: Mapping[str, Scores]) -> pd.DataF
             stacklevel=3,
         )
     kept = [rows[common] for rows in aligned.values()]
-    table = pd.DataFrame(map(summarise_rows, kept)).rename(columns={"se": "log_density_se"})
+    table = pd.DataFrame(map(summarise_rows, kept))
     best = kept[int(table["log_density"].fillna(-np.inf).argmax())]["log_density"].to_numpy()
-    table[["delta_log_density", "delta_se"]] = [
+    table[["delta_log_density", "delta_log_density_se"]] = [
         mean_and_se(rows["log_density"].to_numpy() - best, rows["weight"].to_numpy()) for rows in kept
     ]
-    return table[["log_density", "log_density_se", "delta_log_density", "delta_se", "rmse"]]
+    return table[["log_density", "log_density_se", "delta_log_density", "delta_log_density_se", "rmse"]]
 
 
 def _aligned(name: str, fit: Fit, scores: Scores) -> pd.DataFrame:

@@ -26,6 +26,7 @@ from spatiotorch.nn.model import LatentModel
 from spatiotorch.tables import Expression, describe_rows
 from spatiotorch.training.cells import Cells
 from spatiotorch.training.intervals import normal_quantile
+from spatiotorch.training.prediction import prediction_table
 from spatiotorch.training.result import Fit
 
 
@@ -145,7 +146,9 @@ class _Population:
         require_fit(fit)
         fit.require_standard_errors()
         cells = Cells.from_grid(fit.model, fit.table, grid, area, by)
-        density = fit.predict(cells.table, offset=False, memory_mb=memory_mb)["estimate"].to_numpy()
+        # Not `fit.predict`, which would warn of what the notes say.
+        predicted = prediction_table(fit.posterior, cells.table, False, False, None, 0.95, memory_mb)
+        density = predicted["estimate"].to_numpy()
         if (density < 0).any():
             raise InputError(
                 f"The prediction of '{fit.model.response.text}' is negative in "

@@ -27,7 +27,7 @@ from spatiotorch.training.result import Fit
 _POINTS = 100
 
 
-def effects(
+def covariate_effects(
     fit: Fit,
     covariate: str,
     *,
@@ -85,7 +85,10 @@ def effects(
     held = {name: held[name] if name in held else _typical(table, name) for name in others if name not in tied}
     full = rows.assign(**held, **{name: tie(numeric_column(rows, covariate)) for name, tie in tied.items()})
 
-    predicted = fit.predict(full, se=True, offset=False, terms=terms, level=level)
+    predicted = fit.predict(full, se=fit.record.standard_errors, offset=False, terms=terms, level=level)
+    if not fit.record.standard_errors:
+        links = [name for link in predicted.columns[:-1] for name in (link, f"{link}_se")]
+        predicted = predicted.reindex(columns=[*links, "estimate", "se", "lower", "upper"])
     if clash := [name for name in rows if name in predicted]:
         raise InputError(f"The column '{clash[0]}' has the name of one of the results. Rename it and fit again.")
     result = rows.rename(columns={species: "species"}).join(predicted)

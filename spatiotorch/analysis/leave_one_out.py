@@ -20,7 +20,7 @@ from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.conditioning import condition
 from spatiotorch.analysis.predictive import row_slopes
 from spatiotorch.analysis.scores import SUMMARY, Scores, described_rows, score_names, score_rows
-from spatiotorch.errors import ConvergenceWarning, SpatiotorchWarning
+from spatiotorch.errors import SpatiotorchWarning
 from spatiotorch.laplace.posterior import Posterior
 from spatiotorch.nn.likelihoods import Gaussian
 from spatiotorch.nn.likelihoods.exact import Exact
@@ -37,8 +37,7 @@ _LEAST_LEFT = 1e-13
 def leave_one_out(fit: Fit) -> Scores:
     """Score each row as if it had been left out, from the one fit. The parameters keep their estimates."""
     require_fit(fit)
-    if not fit.converged:
-        warnings.warn("The fit did not converge, so its scores cannot be relied on.", ConvergenceWarning, stacklevel=2)
+    fit.warn_unless_converged()
     model, table = fit.model, fit.table
     mean, covariance, proper = cavities(fit)
     scored, names = proper.cpu().numpy(), score_names(model)

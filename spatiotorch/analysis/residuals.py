@@ -29,6 +29,7 @@ def residuals(fit: Fit, *, seed: int = 0) -> pd.DataFrame:
     normal but not independent, and `expected` is then the prediction from the other rows.
     """
     require_fit(fit)
+    fit.warn_unless_converged()
     model, table, generator = fit.model, fit.table, seeded(seed)
     likelihood, data = model.likelihood, model.observe(table)
     if isinstance(likelihood, Exact):

@@ -12,9 +12,8 @@ from spatiotorch.training.result import Fit
 
 
 def wald(estimate: np.ndarray, se: np.ndarray | None, reach: float) -> dict[str, np.ndarray]:
-    """`estimate` and, if it has an `se`, that and the interval of `reach` standard errors each side."""
-    if se is None:
-        return {"estimate": estimate}
+    """`estimate`, `se` and the interval of `reach` standard errors each side. Without an `se`, the three are empty."""
+    se = np.full_like(estimate, np.nan) if se is None else se
     return {"estimate": estimate, "se": se, "lower": estimate - reach * se, "upper": estimate + reach * se}
 
 

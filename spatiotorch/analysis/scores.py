@@ -17,7 +17,7 @@ from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.tables import column
 
-SUMMARY = ["n", "log_density", "se", "plug_in", "plug_in_se", "rmse", "rmse_se"]
+SUMMARY = ["n", "log_density", "log_density_se", "plug_in", "plug_in_se", "rmse", "rmse_se"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,8 +60,8 @@ class Scores:
         return summarise_rows(self.rows)["log_density"]
 
     @property
-    def se(self) -> float:
-        return summarise_rows(self.rows)["se"]
+    def log_density_se(self) -> float:
+        return summarise_rows(self.rows)["log_density_se"]
 
     @property
     def rmse(self) -> float:
@@ -69,7 +69,7 @@ class Scores:
 
     def __repr__(self) -> str:
         (overall,) = self.overall.to_dict("records")
-        text = "n={n}, log_density={log_density:.4f}, se={se:.4f}, rmse={rmse:.4g}".format(**overall)
+        text = "n={n}, log_density={log_density:.4f} ± {log_density_se:.4f}, rmse={rmse:.4g}".format(**overall)
         return f"Scores({text}{'' if self.complete else '; ' + overall['note']})"
 
 

@@ -51,7 +51,8 @@ def _coefficients(fit: Fit, slot: Slot, reach: float) -> pd.DataFrame:
         parts = [latent.get(name, fixed.coefficients.value)[position] for name, fixed, position in means]
         return latent[slot.name] + (torch.stack(parts).sum() if parts else 0)
 
-    result = fit.derive(coefficient)
+    result = fit.posterior.delta(coefficient)
+    se = result.se.cpu().numpy() if fit.record.standard_errors else None
     labels = {"term": slot.name, "time": term.precision.entries()[fit.model.time]}
-    table = pd.DataFrame(labels | wald(result.value.cpu().numpy(), result.se.cpu().numpy(), reach))
+    table = pd.DataFrame(labels | wald(result.value.cpu().numpy(), se, reach))
     return table.assign(note=joined("" if means else _DEPARTURE, convergence_note(fit)))

@@ -34,7 +34,7 @@ from spatiotorch.training.cells import repeated
 
 
 class TrendSettings(Settings):
-    """How a run summarises a local trend: the arguments of `spatiotorch.local_trends.summarise`."""
+    """How a run summarises a local trend: the arguments of `spatiotorch.local_trends.summarise_trends`."""
 
     along: str | None = None
     breaks: list[float] = []

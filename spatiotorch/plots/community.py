@@ -23,7 +23,7 @@ MOST_LABELLED = 12  # species, past which the cells of a matrix are too small fo
 
 def plot_interactions(fit: Fit) -> Figure:
     """B with its standard errors. A star marks a Wald test with p < 0.05."""
-    table, labels = interactions(fit), fitted_dynamics(fit).levels.labels
+    table, labels = interactions(fit), _drawn_dynamics(fit).levels.labels
     texts = [
         f"{estimate:z.3f}{'*' if p < 0.05 else ''}" + ("" if np.isnan(se) else f"\n({se:.3f})")
         for estimate, se, p in table[["estimate", "se", "p_value"]].to_numpy()
@@ -34,7 +34,7 @@ def plot_interactions(fit: Fit) -> Figure:
 
 def plot_covariance(fit: Fit) -> Figure:
     """The covariance of the process errors, with each correlation, or on the diagonal the standard deviation."""
-    term = fitted_dynamics(fit)
+    term = _drawn_dynamics(fit)
     values = host(term.process())
     sd = np.sqrt(values.diagonal())
     texts = [
@@ -46,11 +46,11 @@ def plot_covariance(fit: Fit) -> Figure:
 
 def plot_eigenvectors(fit: Fit) -> Figure:
     """A panel for each axis with its eigenvector, under the eigenvalue of I + B. Unregulated axes are orange."""
-    analysis, labels = eigenanalysis(fit), fitted_dynamics(fit).levels.labels
+    analysis, labels = eigenanalysis(fit), _drawn_dynamics(fit).levels.labels
     figure, axes = panels(len(labels), size=(3.6, 1.3 + 0.25 * len(labels)), share_x=True)
     places = np.arange(len(labels))
-    for ax, row in zip(axes, analysis.values.to_dict("records"), strict=True):
-        vector = analysis.vectors[analysis.vectors["axis"] == row["axis"]]
+    for ax, row in zip(axes, analysis.eigenvalues.to_dict("records"), strict=True):
+        vector = analysis.eigenvectors[analysis.eigenvectors["axis"] == row["axis"]]
         ax.barh(places, vector["loading"], 0.65, color=colour(0 if row["regulated"] else 1))
         value = f"{1 + row['estimate']:z.3f}"
         if row["imaginary"]:
@@ -67,7 +67,7 @@ def plot_eigenvectors(fit: Fit) -> Figure:
 
 def plot_density(fit: Fit, *, times: Sequence[float] | None = None) -> Figure:
     """The log density X, without covariates: a column and colour scale for each species, by default at five times."""
-    term = fitted_dynamics(fit)
+    term = _drawn_dynamics(fit)
     mesh, values = _at_vertices(fit)
     every, labels = term.steps.axis.values.tolist(), term.levels.labels
     if times is None:
@@ -93,11 +93,18 @@ def plot_density(fit: Fit, *, times: Sequence[float] | None = None) -> Figure:
 
 def plot_productivity(fit: Fit) -> Figure:
     """How each species' productivity differs from its mean, around the samples."""
-    term = fitted_dynamics(fit)
+    term = _drawn_dynamics(fit)
     mesh, values = _at_vertices(fit)
     differences = values[0] - host(term.means(term.interactions())[0])[:, None]
     fields = dict(zip(term.levels.labels, differences, strict=True))
     return vertex_maps(mesh, fields, label="Productivity less its mean", points=mesh.points(fit.table))
+
+
+def _drawn_dynamics(fit: Fit) -> Dynamics:
+    """A figure has no `note`, as the tables have, so it warns."""
+    term = fitted_dynamics(fit)
+    fit.warn_unless_converged()
+    return term
 
 
 def _at_vertices(fit: Fit) -> tuple[Mesh, np.ndarray]:

@@ -79,13 +79,13 @@ def residual_qq(residuals: pd.DataFrame) -> Figure:
 
 
 def effect_curves(*effects: pd.DataFrame) -> Figure:
-    """What `effects` gave: a panel for each covariate and species, and a curve for each level of `by`."""
+    """What `covariate_effects` gave: a panel for each covariate and species, and a curve for each level of `by`."""
     if not effects:
-        raise InputError("Give at least one table from spatiotorch.effects.")
+        raise InputError("Give at least one table from spatiotorch.covariate_effects.")
     shown = []
     for table in effects:
         first = next((name for name in getattr(table, "columns", ()) if str(name).startswith("link")), "link")
-        covariate, *by = _keys(table, first, ["estimate", "lower", "upper"], "effects")
+        covariate, *by = _keys(table, first, ["estimate", "lower", "upper"], "covariate_effects")
         species = _split(table, [name for name in by if name == "species"])
         shown += [(covariate, [name for name in by if name != "species"], *group) for group in species]
     require_few_panels(len(shown), MOST_PANELS)

@@ -26,7 +26,7 @@ from spatiotorch.training.result import Fit
 _WIDTH = 3.2  # inches
 
 
-def plot_response(*fits: Fit) -> Figure:
+def plot_response_field(*fits: Fit) -> Figure:
     """The first fit's spatial field, each fit's response, and the abundance series that they respond to.
 
     Give one fit, or fits of one species by different methods. The maps reach as far as the observations do.
@@ -36,6 +36,7 @@ def plot_response(*fits: Fit) -> Figure:
     rasters = [vertex_raster(mesh := response_mesh(fit), mesh.points(fit.table)) for fit in fits]
     maps = [(0, name, "Spatial field", "In an average year") for name in spatial_terms(fits[0])[:1]]
     for i, fit in enumerate(fits):
+        fit.warn_unless_converged()
         maps.append((i, response_slot(fit).name, f"Response, {response_term(fit).method}", "Per unit of log abundance"))
     figure, axes = _row(len(maps) + 1, rasters[0].extent)
     for ax, (i, name, title, label) in zip(axes, maps, strict=False):
@@ -124,7 +125,7 @@ def _draw_edge(ax: Axes, extent: Extent, inside: np.ndarray, line_colour: str, w
 def _draw_series(ax: Axes, fits: tuple[Fit, ...]) -> None:
     for i, fit in enumerate(fits):
         series = abundance_series(fit)
-        lower, upper = (series.get(name, series["estimate"]) for name in ("lower", "upper"))
+        lower, upper = series["lower"], series["upper"]
         # Two methods' series may differ tenfold in scale.
         own = ax.twinx() if len(fits) == 2 and i else ax
         band(own, series["time"], series["estimate"], lower, upper, colour=colour(i), label=response_term(fit).method)

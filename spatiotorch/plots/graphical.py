@@ -18,6 +18,7 @@ from spatiotorch.linalg.structure import Structure
 from spatiotorch.plots.arguments import require_few_panels
 from spatiotorch.plots.style import GREY, band, colour, new_figure, panels, plain, whole_ticks
 from spatiotorch.tables import column
+from spatiotorch.training.result import Fit
 
 MOST_PANELS = 36
 _STATISTICS = ("effect", "places", "estimate", "se", "lower", "upper")
@@ -27,9 +28,9 @@ _ACROSS, _DOWN = 3.3, 1.25
 Node = tuple[str, str]
 
 
-def plot_paths(fit: Source, *, term: str | None = None) -> Figure:
+def plot_paths(source: Source, *, term: str | None = None) -> Figure:
     """Each arrow with its estimate and standard error. It is pale if its interval includes zero or is unknown."""
-    table = path_table(fit, term=term)
+    table = path_table(source, term=term)
     if table.empty:
         raise InputError("This model has no arrows to draw.")
     ends = [((row.source, row.through), (row.target, "")) for row in table.itertuples()]
@@ -49,19 +50,20 @@ def plot_paths(fit: Source, *, term: str | None = None) -> Figure:
         written = ax.text(point[0], point[1], text, ha="center", va="center", fontsize=10, bbox=box, zorder=0)
         boxes[name, through] = written.get_bbox_patch()
     taken: list[np.ndarray] = []
-    for position, (row, (source, target)) in enumerate(zip(table.itertuples(), ends, strict=True)):
-        start, end = points[source], points[target]
-        parallel = sum({*pair} == {source, target} for pair in ends[:position])
-        bend = _bend(start, end, corners, parallel, (target, source) in ends)
-        unsure = "se" in table and not (row.lower >= 0 or row.upper <= 0)
+    has_errors = isinstance(source, Fit) and source.record.standard_errors
+    for position, (row, (tail, head)) in enumerate(zip(table.itertuples(), ends, strict=True)):
+        start, end = points[tail], points[head]
+        parallel = sum({*pair} == {tail, head} for pair in ends[:position])
+        bend = _bend(start, end, corners, parallel, (head, tail) in ends)
+        unsure = has_errors and not (row.lower >= 0 or row.upper <= 0)
         shade = colour(int(row.estimate < 0))
         arrow = FancyArrowPatch(
             tuple(start),
             tuple(end),
             arrowstyle="-|>" if row.heads == 1 else "<|-|>",
             connectionstyle=f"arc3,rad={bend}",
-            patchA=boxes[source],
-            patchB=boxes[target],
+            patchA=boxes[tail],
+            patchB=boxes[head],
             mutation_scale=16,
             linewidth=1.6,
             linestyle="-" if row.heads == 1 else ":",
@@ -69,9 +71,7 @@ def plot_paths(fit: Source, *, term: str | None = None) -> Figure:
             alpha=0.4 if unsure else 1,
         )
         ax.add_patch(arrow)
-        value = f"{'r = ' * (row.heads == 2)}{row.estimate:.3g}" + (
-            f" ± {row.se:.2g}" if "se" in table and row.se > 0 else ""
-        )
+        value = f"{'r = ' * (row.heads == 2)}{row.estimate:.3g}" + (f" ± {row.se:.2g}" if row.se > 0 else "")
         label = value if "->" in row.name or row.heads == 2 else f"{plain(row.name)}\n{value}"
         taken.append(place := _label_place(start, end, bend, taken))
         backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
@@ -79,7 +79,7 @@ def plot_paths(fit: Source, *, term: str | None = None) -> Figure:
     return figure
 
 
-def plot_effects(effects: pd.DataFrame, *, along: str | None = None) -> Figure:
+def plot_path_effects(effects: pd.DataFrame, *, along: str | None = None) -> Figure:
     """Total effects from `path_effects` with intervals, against a lag or distance; circles are direct.
 
     With another lag or distance, its first six values get a line each.

@@ -25,7 +25,7 @@ _MOST_WRITTEN = 10
 _MOST_NAMED = 20
 
 
-def plot_responses(curves: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Figure:
+def plot_response_curves(curves: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Figure:
     """What `response_curves` gave, with species in rows and terms in columns; several models by name are overlaid."""
     tables = dict(curves) if isinstance(curves, Mapping) else {"": curves}
     for table in list(tables.values()) or [None]:
@@ -97,7 +97,7 @@ def plot_correlations(correlations: pd.DataFrame) -> Figure:
     return figure
 
 
-def plot_series(fits: Fit | Mapping[str, Fit], along: str, table: pd.DataFrame | None = None) -> Figure:
+def plot_series(fits: Fit | Mapping[str, Fit], table: pd.DataFrame | None = None, *, along: str) -> Figure:
     """For each species, the predictor with its 95% interval and the expected count along a column such as the year.
 
     `table` has the rows to predict, by default the observations. Its counts are drawn as open circles where the first
@@ -136,7 +136,7 @@ def plot_series(fits: Fit | Mapping[str, Fit], along: str, table: pd.DataFrame |
 
 
 def plot_counts(
-    fits: Fit | Mapping[str, Fit], grid: pd.DataFrame, species: object, *, coordinates: Sequence[str] = ("x", "y")
+    fits: Fit | Mapping[str, Fit], grid: pd.DataFrame, *, species: object, coordinates: Sequence[str] = ("x", "y")
 ) -> Figure:
     """One species' median and expected count on a grid that has the covariates and an effort, for each fit."""
     if not isinstance(grid, pd.DataFrame) or isinstance(coordinates, str) or len(coordinates) != 2:

@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from spatiotorch.analysis.local_trends.summary import WHOLE, Summary, summarise
+from spatiotorch.analysis.local_trends.summary import WHOLE, TrendSummary, summarise_trends
 from spatiotorch.errors import InputError
 from spatiotorch.plots.maps import draw_map
 from spatiotorch.plots.rasters import cell_raster
@@ -18,14 +18,14 @@ from spatiotorch.plots.style import band, colour, log_ticks, new_figure, plain, 
 from spatiotorch.training.result import Fit
 
 
-def plot_trends(source: Fit | Summary, grid: pd.DataFrame | None = None, **options: Any) -> Figure:
+def plot_trends(source: Fit | TrendSummary, grid: pd.DataFrame | None = None, **options: Any) -> Figure:
     """Maps of the local trend, its clusters and the mean density, and the centres of gravity through time.
 
-    Give a fit, a grid and any arguments of `summarise`, or else what `summarise` returned.
+    Give a fit, a grid and any arguments of `summarise_trends`, or else what `summarise_trends` returned.
     """
-    if isinstance(source, Summary) != (grid is None) or (grid is None and options):
+    if isinstance(source, TrendSummary) != (grid is None) or (grid is None and options):
         raise InputError("Give a fit with a grid and its options, or a summary alone.")
-    summary = source if isinstance(source, Summary) else summarise(source, grid, **options)
+    summary = source if isinstance(source, TrendSummary) else summarise_trends(source, grid, **options)
     cells, mesh = summary.cells, summary.mesh
     raster = cell_raster(mesh.points(cells))
     left, right, bottom, top = raster.extent
@@ -79,14 +79,14 @@ def _density_scale(density: pd.Series) -> ScalarMappable:
     return ScalarMappable(LogNorm(float(np.clip(density.min(), high / 1e4, high / 1.1)), high), "viridis")
 
 
-def _draw_breaks(ax: Axes, summary: Summary) -> None:
+def _draw_breaks(ax: Axes, summary: TrendSummary) -> None:
     if summary.mesh.crs is None and summary.along in summary.mesh.coordinates:
         draw = ax.axvline if summary.along == summary.mesh.coordinates[0] else ax.axhline
         for value in summary.breaks:
             draw(value, color="black", linewidth=0.8)
 
 
-def _draw_centres(ax: Axes, summary: Summary) -> None:
+def _draw_centres(ax: Axes, summary: TrendSummary) -> None:
     for i, (region, rows) in enumerate(summary.centres.groupby("region", sort=False)):
         whole = region == WHOLE
         label = region if whole else f"{region} ({rows['share'].mean():.0%})"

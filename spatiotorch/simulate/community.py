@@ -38,7 +38,7 @@ class SimulatedCommunity:
 
 
 def simulate_community(
-    interactions: ArrayLike = TWO_PAIRS,
+    interactions: ArrayLike | None = None,
     *,
     sites: int = 25,
     years: int = 40,
@@ -47,14 +47,16 @@ def simulate_community(
     productivity_sd: ArrayLike = 0.01,
     initial_offset: ArrayLike = 0.0,
     process_covariance: ArrayLike = 0.05,
-    range: float = PAPER_RANGE,
+    range: float | None = None,
     seed: int = 0,
 ) -> SimulatedCommunity:
     """Poisson counts, `samples` a year of each species at each of `sites` random places in the unit square.
 
-    A value for each species may be one number for all, and `process_covariance` one variance.
+    A value for each species may be one number for all, and `process_covariance` one variance. By default
+    `interactions` and `range` are the paper's: two pairs of competitors, and a correlation of 10% at 0.2.
     """
-    matrix = np.array(interactions, dtype=float)
+    matrix = np.array(TWO_PAIRS if interactions is None else interactions, dtype=float)
+    range = PAPER_RANGE if range is None else range
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all():
         raise InputError(f"The interactions must be a square matrix of finite numbers, but have shape {matrix.shape}.")
     for name, count in (("sites", sites), ("years", years), ("samples", samples)):

@@ -67,7 +67,7 @@ def simulate_movement(
     *,
     crowding: float = 1.5,
     crowded_density: float = 1000.0,
-    preference: Preference = shelf_preference,
+    preference: Preference | None = None,
     diffusion: float = 2500.0,
     grid: pd.DataFrame | None = None,
     initial_numbers: float = 1e7,
@@ -88,7 +88,7 @@ def simulate_movement(
     Args:
         crowding: the strength of density-dependent movement; 0 for none.
         crowded_density: the animals per km² at which crowding begins to tell.
-        preference: a function of tensors of depth (m) and temperature (°C), cell by cell.
+        preference: a function of tensors of depth (m) and temperature (°C), cell by cell; by default the shelf's.
         diffusion: D, in km² a month.
         grid: square cells with `x`, `y` (km) and `depth`; by default a simulated shelf of 10 × 10 cells of 100 km.
         growth_mean, growth_sd, growth_rho: the yearly growth rate is a stationary AR1 series.
@@ -118,7 +118,7 @@ def simulate_movement(
 
     def habitat(year: int, month: int) -> Tensor:
         temperature = shelf_temperature(depth, month, warmth[:, year, None])
-        return preference(depth.expand_as(temperature), temperature)
+        return (preference or shelf_preference)(depth.expand_as(temperature), temperature)
 
     numbers, surveyed, crowded = initial_numbers * torch.softmax(habitat(0, 0), dim=1), [], []
     for year in range(burn_in + years):

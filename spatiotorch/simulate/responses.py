@@ -70,7 +70,7 @@ def simulate_responses(
     source: Fit | LatentModel,
     table: pd.DataFrame | None = None,
     *,
-    n: int = 1,
+    draws: int = 1,
     latent: Source | None = None,
     terms: Collection[str] | None = None,
     parameters: Mapping[str, Value] | None = None,
@@ -78,7 +78,7 @@ def simulate_responses(
     area: str | float = 1,
     seed: int = 0,
 ) -> Simulation:
-    """Draw `n` sets of responses at the rows of `table`, by default those of the fit. The table needs no response.
+    """So many `draws` of responses at the rows of `table`, by default those of the fit. The table needs no response.
 
     Args:
         source: a fit, or a model whose every parameter is in `parameters`.
@@ -89,11 +89,13 @@ def simulate_responses(
         parameters: values by name on the natural scale, in place of any estimates.
         grid, area: as in `abundance_index`, for each draw's true index.
     """
-    n, generator = whole_number(n, "n", 1), seeded(seed)
+    n, generator = whole_number(draws, "draws", 1), seeded(seed)
     if not isinstance(source, Fit | LatentModel):
         raise InputError(f"Simulate from a fit or a LatentModel, not from a {type(source).__name__}.")
     fit = source if isinstance(source, Fit) else None
     latent = _checked_source(fit, latent, terms, parameters)
+    if fit is not None:
+        fit.warn_unless_converged()
     table = fit.table if table is None and fit is not None else table
     if not isinstance(table, pd.DataFrame) or table.empty:
         raise InputError("Give `table`, a data frame of the rows to simulate with their covariates and positions.")

@@ -22,14 +22,14 @@ POWER, DISPERSION = 1.5, 3.5
 
 @dataclass(frozen=True)
 class Survey:
-    """`hauls` and `grid` are the tables of a config; `index` has each year's true `biomass` in kg, by `time`."""
+    """`hauls` and `grid` are the tables of a config; `index` has the true `index` in kg for each `time`."""
 
     hauls: pd.DataFrame
     grid: pd.DataFrame
     index: pd.DataFrame
 
 
-def simulate_survey(seed: int = 0, *, years: int = 8, hauls_a_year: int = 180, cell_km: float = 5.0) -> Survey:
+def simulate_survey(*, years: int = 8, hauls_a_year: int = 180, cell_km: float = 5.0, seed: int = 0) -> Survey:
     years, hauls_a_year = whole_number(years, "years", 1), whole_number(hauls_a_year, "hauls_a_year", 1)
     # Exact fields take a dense matrix over the cells, of which there are about 8,000 at the least size.
     if not 2 <= cell_km <= 50:
@@ -63,7 +63,7 @@ def simulate_survey(seed: int = 0, *, years: int = 8, hauls_a_year: int = 180, c
             "catch_kg": catch.round(3),
         }
     )
-    index = pd.DataFrame({"time": 2015 + np.arange(years), "biomass": grid["area_km2"].to_numpy() @ density})
+    index = pd.DataFrame({"time": 2015 + np.arange(years), "index": grid["area_km2"].to_numpy() @ density})
     return Survey(hauls, grid, index)
 
 

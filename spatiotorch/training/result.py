@@ -1,6 +1,8 @@
 """A fitted model."""
 
 import os
+import sys
+import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatiotorch.errors import InputError
+from spatiotorch.errors import ConvergenceWarning, InputError
 from spatiotorch.laplace.posterior import MEMORY_MB, Estimate, Latent, Posterior
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.training.checks import Check
@@ -112,6 +114,7 @@ class Fit:
         """
         if se:
             self.require_standard_errors()
+        self.warn_unless_converged()
         rows = self.table if table is None else table
         return prediction_table(self.posterior, rows, se, offset, terms, level, memory_mb)
 
@@ -120,6 +123,7 @@ class Fit:
         precision = self.model[term].precision
         if term not in self.posterior.latent:
             raise InputError(f"'{term}' has no latent values. These terms have: {', '.join(self.posterior.latent)}.")
+        self.warn_unless_converged()
         # An exact Gaussian process has no precision: its latent values are those at the observed rows.
         entries = pd.DataFrame(index=self.table.index) if precision is None else precision.entries()
         table = entries.assign(estimate=self.posterior.latent[term].cpu().numpy())
@@ -134,6 +138,7 @@ class Fit:
         `function` is given the latent values by term, and reads parameters from the modules of `fit.model`.
         """
         self.require_standard_errors()
+        self.warn_unless_converged()
         return self.posterior.delta(function)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -143,6 +148,12 @@ class Fit:
     def require_standard_errors(self) -> None:
         if not self.record.standard_errors:
             raise InputError("This fit has no standard errors. Fit again without standard_errors=False.")
+
+    def warn_unless_converged(self) -> None:
+        """For any result that has no `note` column in which to say so."""
+        if not self.converged:
+            message = "The fit did not converge, so its results cannot be relied on. See its summary."
+            warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
 
     @torch.no_grad()
     def summary(self) -> str:
@@ -169,3 +180,11 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"Fit({self.model.response.text!r}, nll={self.nll:.4f}, converged={self.converged})"
+
+
+def _callers_level() -> int:
+    """The `stacklevel` of the user's own line, at which Python shows a warning once however many steps repeat it."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("spatiotorch.", "torch.")):
+        level, frame = level + 1, frame.f_back
+    return level

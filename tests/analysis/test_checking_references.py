@@ -48,5 +48,5 @@ def test_a_gaussian_process_is_scored_and_simulated_like_any_model():
         assert scores.rows.loc[0, ["link", "link_se"]].tolist() == pytest.approx([mean[0], variance[0] ** 0.5])
     edf = np.trace(np.linalg.solve(covariance + np.diag(noise), covariance))
     assert conditional_aic(fit)[1] == pytest.approx(edf)
-    draws = st.simulate_responses(fit, n=2000, latent="prior").predictors[..., 0]
+    draws = st.simulate_responses(fit, draws=2000, latent="prior").predictors[..., 0]
     np.testing.assert_allclose(np.cov(draws.T), covariance, atol=0.06)

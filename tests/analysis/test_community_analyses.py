@@ -30,7 +30,7 @@ def derived(fit, function):
 def test_the_wald_tests_are_of_the_reported_matrix():
     fit = rank_one_fit()
     table = analyses.interactions(fit, level=0.9)
-    reported = fit.parameters.loc[[f"dynamics.interactions[{a}, {b}]" for a, b in table[["species", "source"]].values]]
+    reported = fit.parameters.loc[[f"dynamics.interactions[{a}, {b}]" for a, b in table[["target", "source"]].values]]
     np.testing.assert_allclose(table[["estimate", "se"]], reported[["estimate", "se"]], rtol=1e-6)
     np.testing.assert_allclose(table["p_value"], 2 * norm.sf(abs(table["estimate"] / table["se"])))
     np.testing.assert_allclose(table["upper"], norm.ppf(0.95, table["estimate"], table["se"]))
@@ -40,13 +40,15 @@ def test_the_wald_tests_are_of_the_reported_matrix():
 def test_the_axes_are_eigenvectors_and_the_unregulated_are_marked(make, regulated):
     fit = make()
     result, (matrix, _, _) = analyses.eigenanalysis(fit), coefficients(fit)
-    values = (result.values["estimate"] + 1j * result.values["imaginary"]).to_numpy()
-    vectors = (result.vectors["loading"] + 1j * result.vectors["imaginary"]).to_numpy().reshape(len(values), -1).T
+    values = (result.eigenvalues["estimate"] + 1j * result.eigenvalues["imaginary"]).to_numpy()
+    vectors = (
+        (result.eigenvectors["loading"] + 1j * result.eigenvectors["imaginary"]).to_numpy().reshape(len(values), -1).T
+    )
     np.testing.assert_allclose(matrix @ vectors, vectors * values, atol=1e-12)
     assert np.linalg.matrix_rank(vectors) == len(values)
-    assert result.values["regulated"].tolist() == result.values["se"].notna().tolist() == regulated
+    assert result.eigenvalues["regulated"].tolist() == result.eigenvalues["se"].notna().tolist() == regulated
     expected = derived(fit, lambda b, *_: np.linalg.eigvals(b).real.min())
-    np.testing.assert_allclose(result.values[["estimate", "se"]].iloc[-1:], expected, rtol=1e-4)
+    np.testing.assert_allclose(result.eigenvalues[["estimate", "se"]].iloc[-1:], expected, rtol=1e-4)
 
 
 def test_a_stable_community_has_the_long_run_of_its_recursion():
@@ -104,7 +106,7 @@ def test_a_simulation_keeps_the_estimates_that_are_not_replaced(replaced):
         fit.parameters["estimate"].filter(like=name).to_numpy() for name in ("productivity_mean", "initial_offset")
     )
     productivity = replaced.get("productivity_mean", productivity)
-    drawn = st.simulate_responses(fit, n=300, parameters=replaced).latent["dynamics"].reshape(300, 15, 3, -1)
+    drawn = st.simulate_responses(fit, draws=300, parameters=replaced).latent["dynamics"].reshape(300, 15, 3, -1)
     for stage, expected in enumerate([productivity, productivity + offset]):
         means = drawn[:, stage].mean(axis=2)
         assert (np.abs(means.mean(axis=0) - expected) < 4.5 * means.std(axis=0) / np.sqrt(300)).all()
@@ -113,6 +115,7 @@ def test_a_simulation_keeps_the_estimates_that_are_not_replaced(replaced):
 def test_aic_selects_the_true_rank():
     data = community(np.outer([1.0, 0.8], [-0.4, -0.3]), years=20)
     result = analyses.select_rank(community_model(data), data.counts, standard_errors=False)
+    assert " ".join(result.table) == "model rank n_parameters nll aic delta_aic converged selected note"
     table = result.table.set_index("model")
     assert table["n_parameters"].to_dict() == {"rank 0": 10, "rank 1": 13, "rank 2": 14, "diagonal": 11}
     assert result.best is result.fits["rank 1"]
@@ -136,6 +139,7 @@ def test_the_simulator_follows_the_recursion():
     matrix, covariance = np.array([[-0.5, 0.2], [0, -0.3]]), [[0.05, 0.02], [0.02, 0.03]]
     settings = {"process_covariance": covariance, "productivity_sd": 0, "productivity_mean": [1, 0.5], "range": 1e-3}
     counts = simulate_community(matrix, sites=50, years=100, samples=1, **settings).counts
+    assert " ".join(counts) == "year site x y species count log_density"
     x = counts["log_density"].to_numpy().reshape(100, 2, 50)
     errors = (x[1:] - (np.eye(2) + matrix) @ x[:-1]).transpose(1, 0, 2).reshape(2, -1)
     np.testing.assert_allclose(errors.mean(axis=1), [1, 0.5], atol=0.01)

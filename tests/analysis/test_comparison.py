@@ -97,8 +97,12 @@ def test_held_out_differences_are_paired_and_need_the_same_folds():
     fits = {"fields": count_fit(), "none": regression(response="count", family=nn.Poisson)}
     scores = {name: st.cross_validate(fit, 2, refit=False) for name, fit in fits.items()}
     table = st.compare(fits, scores=scores).set_index("model")
+    assert " ".join(table.reset_index()) == (
+        "model n_parameters nll aic delta_aic weight edf conditional_aic delta_conditional_aic "
+        "log_density log_density_se delta_log_density delta_log_density_se rmse converged"
+    )
     gaps = scores["none"].rows["log_density"] - scores["fields"].rows["log_density"]
-    assert table.loc["none", ["delta_log_density", "delta_se"]].tolist() == pytest.approx(
+    assert table.loc["none", ["delta_log_density", "delta_log_density_se"]].tolist() == pytest.approx(
         [gaps.mean(), stats.sem(gaps)]
     )
     for other in (st.cross_validate(fits["none"], 2, refit=False, seed=1), st.leave_one_out(fits["none"])):

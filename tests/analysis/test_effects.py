@@ -20,7 +20,7 @@ def regression():
 
 def test_the_curve_and_interval_are_those_of_the_coefficients_alone():
     fit = count_fit()
-    effect = st.effects(fit, "depth", level=0.9)
+    effect = st.covariate_effects(fit, "depth", level=0.9)
     coefficients = fit.derive(lambda _: fit.model["fixed"].coefficients.value)
     design = np.column_stack([np.ones(100), np.linspace(fit.table["depth"].min(), fit.table["depth"].max(), 100)])
     link = design @ coefficients.value.numpy()
@@ -31,7 +31,7 @@ def test_the_curve_and_interval_are_those_of_the_coefficients_alone():
 
 def test_a_precomputed_square_moves_with_its_covariate():
     fit, depth = regression(), np.array([-1.0, 0.0, 2.0])
-    effect = st.effects(fit, "depth", values=depth, at={"year": 2004})
+    effect = st.covariate_effects(fit, "depth", values=depth, at={"year": 2004})
     b = [estimate(fit, f"fixed.{name}") for name in ("C(year)[2004]", "depth", "square", "x")]
     x = np.sort(fit.table["x"])[119]
     np.testing.assert_allclose(effect["estimate"], b[0] + b[1] * depth + b[2] * depth**2 + b[3] * x, atol=1e-6)
@@ -41,14 +41,14 @@ def test_a_precomputed_square_moves_with_its_covariate():
 
 def test_levels_of_a_factor_and_of_a_random_effect():
     fit = regression()
-    assert st.effects(fit, "YEAR")["year"].tolist() == [2001, 2002, 2004]
-    by_vessel = st.effects(fit, "x", values=[1.0], by="vessel")["estimate"]
-    overall = st.effects(fit, "x", values=[1.0])["estimate"][0]
+    assert st.covariate_effects(fit, "YEAR")["year"].tolist() == [2001, 2002, 2004]
+    by_vessel = st.covariate_effects(fit, "x", values=[1.0], by="vessel")["estimate"]
+    overall = st.covariate_effects(fit, "x", values=[1.0])["estimate"][0]
     np.testing.assert_allclose(by_vessel - overall, fit.latent("boat")["estimate"], atol=1e-10)
 
 
 def test_each_species_has_its_own_link():
-    effect = st.effects(species_fit(), "depth", values=[0.5]).set_index("species")
+    effect = st.covariate_effects(species_fit(), "depth", values=[0.5]).set_index("species")
     assert effect["estimate"]["cod"] == pytest.approx(np.exp(effect["link"]["cod"]))
     assert effect["estimate"]["$hake$"] == pytest.approx(special.expit(effect["link"]["$hake$"]))
 
@@ -65,4 +65,4 @@ def test_each_species_has_its_own_link():
 )
 def test_bad_requests(covariate, options, message):
     with pytest.raises(st.InputError, match=message):
-        st.effects(count_fit(), covariate, **options)
+        st.covariate_effects(count_fit(), covariate, **options)

@@ -36,7 +36,7 @@ def test_correlations_are_those_of_the_table_of_parameters(fit):
     names = [f"depth.correlation[{row.species}, {row.other}]" for row in pairs.itertuples()]
     np.testing.assert_allclose(pairs[columns], fit.parameters.loc[names, columns], atol=1e-5)
     with pytest.raises(InputError, match="must be a correlated term: depth"):
-        joint_gp.correlations(fit, "bottom")
+        joint_gp.correlations(fit, terms="bottom")
 
 
 def test_counts_have_the_lognormal_moments_and_follow_a_scenario(fit):
@@ -55,21 +55,24 @@ def test_counts_have_the_lognormal_moments_and_follow_a_scenario(fit):
 
 def test_figures_show_the_tables(fit):
     curves, pairs = joint_gp.response_curves(fit, points=5), joint_gp.correlations(fit)
-    responses, matrix = joint_gp.plot_responses({"a $": curves, "b": curves}), joint_gp.plot_correlations(pairs)
+    responses, matrix = joint_gp.plot_response_curves({"a $": curves, "b": curves}), joint_gp.plot_correlations(pairs)
     np.testing.assert_allclose(responses.axes[0].lines[1].get_ydata(), curves["estimate"][:5])
     np.testing.assert_allclose(matrix.axes[0].images[0].get_array().compressed(), pairs["estimate"])
-    series = joint_gp.plot_series(fit, "depth", small_counts(6, seed=1))
+    series = joint_gp.plot_series(fit, small_counts(6, seed=1), along="depth")
     assert len(series.axes[1].lines[-1].get_xdata()) == 6
     grid = pd.DataFrame({"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "depth": [0, 0.3, 0.6, 1], "effort": 1, "bottom": "mud"})
-    assert joint_gp.plot_counts({"joint": fit}, grid, "hake").axes[1].get_title() == "joint: expected"
+    assert joint_gp.plot_counts({"joint": fit}, grid, species="hake").axes[1].get_title() == "joint: expected"
     sites = curves.iloc[[-1] * 50].assign(category=[f"site {i}" for i in range(50)])
-    (crowded,) = joint_gp.plot_responses(sites).axes
+    (crowded,) = joint_gp.plot_response_curves(sites).axes
     assert (len(crowded.get_xticks()), list(crowded.lines[-1].get_xdata())) == (0, list(range(50)))
     responses.savefig(io.BytesIO(), format="svg")
 
 
 def test_the_simulated_coast_has_the_shape_of_the_papers_survey():
     table = joint_gp.simulate_coast()
+    sites = "region x y openness distance_to_deep sand ice chlorophyll river salinity bottom volume points"
+    species = ["whitefish", "vendace", "three_spined", "nine_spined", "diatoms", "filaments", "reeds"]
+    assert list(table) == [*sites.split(), *species, *(f"link_{name}" for name in species)]
     assert (table["whitefish"].count(), table["reeds"].count(), table["region"].nunique()) == (160, 70, 5)
     means = table["volume"] * np.exp(table["link_vendace"])
     assert ((table["vendace"] - means) ** 2 / (means + means**2 / 3)).mean() == pytest.approx(1, abs=0.35)

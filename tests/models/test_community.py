@@ -176,7 +176,8 @@ def test_in_a_family_of_two_parts_the_dynamics_go_with_the_offset(family, part):
     assert {slot.key for slot in model.slots if slot.predictor != part} == {"fixed", "spatial"}
     with pytest.warns(st.ConvergenceWarning):
         fit = st.fit(model, table, max_steps=2, standard_errors=False, progress=False)
-    means = fit.predict()["estimate"].groupby(table["species"], observed=True).mean()
+    with pytest.warns(st.ConvergenceWarning):
+        means = fit.predict()["estimate"].groupby(table["species"], observed=True).mean()
     np.testing.assert_allclose(means, table.groupby("species", observed=True)["count"].mean(), rtol=0.2)
 
 

@@ -81,8 +81,9 @@ def test_on_another_device(method):
         options = {"max_steps": 0, "standard_errors": False, "progress": False, "device": device}
         with pytest.warns(st.ConvergenceWarning):
             fit = st.fit(growing_fit(method).model, TABLE, start={"spatial.sd": 2}, **options)
-        projected = st.density_dependence.project(fit, GRID)["estimate"]
-        return [fit.nll, *fit.predict(TABLE.head())["estimate"], *projected]
+        with pytest.warns(st.ConvergenceWarning):
+            predicted, projected = fit.predict(TABLE.head()), st.density_dependence.project(fit, GRID)
+        return [fit.nll, *predicted["estimate"], *projected["estimate"]]
 
     expected = results("cpu")
     with StandIn() as stand_in:

@@ -199,7 +199,7 @@ def test_every_term_survives_copying_rebuilding_new_levels_and_another_device():
     with StandIn() as stand_in:
         moved = st.fit(fit.model, TABLE, device=stand_in.device, progress=False)
         pd.testing.assert_frame_equal(moved.predict(rows, se=True), expected, rtol=1e-4)
-        summary = st.local_trends.summarise(moved, small_grid().assign(effort=1, vessel="Anne"), max_clusters=2)
+        summary = st.local_trends.summarise_trends(moved, small_grid().assign(effort=1, vessel="Anne"), max_clusters=2)
         assert np.isfinite(summary.centres["se"]).all()
         assert time_varying_coefficients(moved)["note"].str.contains("departure only").all()
 

@@ -14,6 +14,7 @@ from spatiotorch.io.config import Config
 from spatiotorch.models.files import Files
 from spatiotorch.models.graphical_axes import dropped_species
 from spatiotorch.nn.naming import set_parameters
+from spatiotorch.plots.graphical import plot_surface
 from tests.path_models import (
     KELP,
     TREE,
@@ -378,7 +379,7 @@ def test_an_age_that_was_never_sampled_has_no_imputed_mean():
     imputed = g.impute(fitted(table, formula="v ~ 0 + C(age)", family="exact", axes=axes, paths=paths))
     assert imputed["estimate"].isna().tolist() == (imputed["age"] == 3).tolist()
     np.testing.assert_allclose(imputed.query("observed")["estimate"], table["v"])
-    assert g.plot_surface(imputed, "year", "age").axes[0].collections[0].get_array().count() == 12
+    assert plot_surface(imputed, "year", "age").axes[0].collections[0].get_array().count() == 12
 
 
 def test_tips_that_share_a_node_are_each_imputed():

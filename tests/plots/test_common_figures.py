@@ -88,7 +88,7 @@ def test_bad_requests():
         (lambda: st.plots.prediction_map(fit, small_grid(), times=1999), "no year 1999"),
         (lambda: st.plots.residual_map(fit, st.residuals(fit)[:5]), "must be all"),
         (lambda: st.plots.index_series(fit.table), "abundance_index"),
-        (lambda: st.plots.effect_curves(fit.table), "spatiotorch.effects"),
+        (lambda: st.plots.effect_curves(fit.table), "spatiotorch.covariate_effects"),
     ]:
         with pytest.raises(st.InputError, match=message):
             draw()

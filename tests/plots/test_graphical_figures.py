@@ -7,6 +7,7 @@ from matplotlib.patches import FancyArrowPatch
 
 from spatiotorch import graphical as g
 from spatiotorch.errors import InputError
+from spatiotorch.plots.graphical import plot_curves, plot_surface
 from tests.path_models import kelp_fit
 
 
@@ -29,14 +30,14 @@ def test_names_are_not_parsed_as_mathematics():
 
 
 def test_effects_have_a_panel_for_each_pair_that_paths_join():
-    figure = g.plot_effects(g.path_effects(kelp_fit()))
+    figure = g.plot_path_effects(g.path_effects(kelp_fit()))
     assert [ax.get_title() for ax in figure.axes] == ["urchin → urchin", "urchin → kelp", "kelp → kelp"]
 
 
 def test_a_surface_puts_each_value_in_its_cell_whatever_the_order_of_rows():
     table = pd.DataFrame({"year": [2, 1, 2, 1], "age": [5, 5, 4, 4], "estimate": [4.0, 3, 2, 1]})
     np.testing.assert_array_equal(
-        g.plot_surface(table, "year", "age").axes[0].collections[0].get_array(), [[1, 2], [3, 4]]
+        plot_surface(table, "year", "age").axes[0].collections[0].get_array(), [[1, 2], [3, 4]]
     )
     with pytest.raises(InputError, match="other columns in `by`"):
-        g.plot_curves(table, "year")
+        plot_curves(table, "year")

@@ -47,7 +47,7 @@ def demo(tmp_path_factory):
 
 def test_the_demo_finds_the_true_index_and_is_not_overwritten(demo):
     index, truth = pd.read_csv(demo / "index.csv"), pd.read_csv(demo / "inputs" / "true_index.csv")
-    assert (np.abs(np.log(index["bias_corrected"] / truth["biomass"])) < 3 * index["log_se"]).all()
+    assert (np.abs(np.log(index["bias_corrected"] / truth["index"])) < 3 * index["log_se"]).all()
     assert index["log_se"].max() < 0.15
     assert command("demo", "--out", demo).code == 2
 

@@ -30,6 +30,9 @@ def test_movement_is_a_markov_chain_that_settles_on_the_preference(seed, roughne
 
 def test_only_growth_changes_the_total():
     population = simulate_movement(2, initial_numbers=5e7, **SHORT)
+    assert " ".join(population.grid) == "x y depth area"
+    assert " ".join(population.surveys[0]) == "year x y depth area_swept biomass"
+    assert " ".join(population.index) == "replicate time index effective_area"
     elapsed = population.growth.cumsum(axis=1)[:, 1:] - population.growth[:, 1:] / 2
     np.testing.assert_allclose(population.numbers.sum(axis=2), 5e7 * np.exp(elapsed), rtol=1e-11)
 

@@ -20,15 +20,15 @@ def assert_normal(draws, mean, covariance):
 def test_draws_from_the_prior_and_posterior_have_the_dense_moments():
     fit = count_fit()
     covariance, rest = prior_covariance(fit)
-    assert_normal(st.simulate_responses(fit, n=DRAWS, latent="prior").predictors[..., 0], rest, covariance)
+    assert_normal(st.simulate_responses(fit, draws=DRAWS, latent="prior").predictors[..., 0], rest, covariance)
     (design, precision, _), fitted = dense_parts(fit), fit.predict()
     covariance = design @ np.linalg.solve(precision + (design.T * fitted["estimate"].to_numpy()) @ design, design.T)
-    assert_normal(st.simulate_responses(fit, n=DRAWS).predictors[..., 0], fitted["link"].to_numpy(), covariance)
+    assert_normal(st.simulate_responses(fit, draws=DRAWS).predictors[..., 0], fitted["link"].to_numpy(), covariance)
 
 
 def test_at_the_mode_only_the_family_varies():
     fit, grid = count_fit(), small_grid()
-    simulation = st.simulate_responses(fit, n=DRAWS, latent="mode", grid=grid, area="area")
+    simulation = st.simulate_responses(fit, draws=DRAWS, latent="mode", grid=grid, area="area")
     mean = fit.predict()["estimate"].to_numpy()
     standardised = (simulation.response - mean) / np.sqrt(mean)
     assert np.abs(standardised.mean(0)).max() < 4.5 / np.sqrt(DRAWS)
@@ -39,7 +39,7 @@ def test_at_the_mode_only_the_family_varies():
 
 def test_named_terms_are_drawn_anew_also_in_a_new_year():
     fit = count_fit()
-    simulation = st.simulate_responses(fit, small_survey(years=[2002, 2009]), n=200, terms=["spatiotemporal"])
+    simulation = st.simulate_responses(fit, small_survey(years=[2002, 2009]), draws=200, terms=["spatiotemporal"])
     np.testing.assert_allclose(simulation.latent["spatial"][7], fit.latent("spatial")["estimate"], atol=1e-7)
     assert simulation.latent["spatiotemporal"].shape == (200, 4 * 20)
     assert np.abs(simulation.latent["spatiotemporal"].mean(0) / simulation.latent["spatiotemporal"].std(0)).max() < 0.3
@@ -59,7 +59,7 @@ def test_chosen_parameters_with_no_response_give_the_true_index():
 
 def test_a_posterior_draw_serves_the_rows_and_the_grid_alike():
     grid = small_grid().assign(year=2004)
-    simulation = st.simulate_responses(count_fit(), grid.assign(effort=2.0), n=3, grid=grid)
+    simulation = st.simulate_responses(count_fit(), grid.assign(effort=2.0), draws=3, grid=grid)
     np.testing.assert_allclose(simulation.index["index"], np.exp(simulation.predictors).sum((1, 2)) / 2)
 
 
@@ -75,7 +75,7 @@ def test_overriding_leaves_the_fit_alone_and_reml_keeps_its_coefficients():
 @pytest.mark.parametrize("make", [delta_fit, species_fit, exact_fit])
 def test_other_kinds_of_model_give_valid_and_repeatable_responses(make, latent):
     fit = make()
-    first, again = (st.simulate_responses(fit, n=2, latent=latent, seed=4) for _ in range(2))
+    first, again = (st.simulate_responses(fit, draws=2, latent=latent, seed=4) for _ in range(2))
     np.testing.assert_array_equal(fit.model.observe(first.table(1)).y, again.response[1])
 
 
@@ -96,7 +96,7 @@ def test_bad_requests():
         ({"latent": "mle"}, "must be 'mode'"),
         ({"latent": "mode", "parameters": {"range": 1}}, "Use 'prior'"),
         ({"terms": ["fixed"]}, "no term with latent values"),
-        ({"n": 0}, "at least 1"),
+        ({"draws": 0}, "at least 1"),
         ({"table": small_survey().drop(columns="effort")}, "effort"),
     ]:
         with pytest.raises(st.InputError, match=message):

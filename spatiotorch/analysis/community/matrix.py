@@ -20,13 +20,13 @@ AT_BOUND = 1e-6
 
 
 def interactions(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
-    """B, with a row for the effect on the growth of each `species` of the log density of each `source`.
+    """B, with a row for the effect on the growth of each `target` species of the log density of each `source`.
 
     `z` and `p_value` are the two-sided Wald test that the effect is zero. They are conditional on the rank, and on any
     estimate that lies on a bound.
     """
     term = fitted_dynamics(fit)
-    pairs = pd.MultiIndex.from_product([term.levels.values] * 2, names=["species", "source"]).to_frame(index=False)
+    pairs = pd.MultiIndex.from_product([term.levels.values] * 2, names=["target", "source"]).to_frame(index=False)
     table = pairs.join(estimated(fit, term.interactions, level))
     z = table["estimate"] / table["se"]
     return table.drop(columns="note").assign(z=z, p_value=2 * ndtr(-z.abs()), note=table["note"])
@@ -37,16 +37,16 @@ class Eigenanalysis:
     """The axes of the community, the unregulated ones first and then from the weakest regulation to the strongest.
 
     Attributes:
-        values: for each `axis`, whether it is `regulated`; the real part of B's eigenvalue as `estimate`, with its
-            `se`, `lower` and `upper`; its `imaginary` part; and the `modulus` of 1 + eigenvalue, which is the share of
-            a disturbance that is left after a step.
-        vectors: for each `axis` and `species`, the eigenvector's `loading` and its `imaginary` part. A vector has
+        eigenvalues: for each `axis`, whether it is `regulated`; the real part of B's eigenvalue as `estimate`, with
+            its `se`, `lower` and `upper`; its `imaginary` part; and the `modulus` of 1 + eigenvalue, which is the share
+            of a disturbance that is left after a step.
+        eigenvectors: for each `axis` and `species`, the eigenvector's `loading` and its `imaginary` part. A vector has
             length 1 and its largest entry is positive. Several unregulated axes have no single set of vectors; those
             given are the principal directions in which the community drifts.
     """
 
-    values: pd.DataFrame
-    vectors: pd.DataFrame
+    eigenvalues: pd.DataFrame
+    eigenvectors: pd.DataFrame
 
 
 def eigenanalysis(fit: Fit, *, level: float = 0.95) -> Eigenanalysis:

@@ -81,6 +81,7 @@ class _Scene:
     @classmethod
     def of(cls, fit: Fit, grid: pd.DataFrame, area: str | float, edge: float) -> "_Scene":
         term, model, series = response_term(fit), fit.model, series_at_mode(fit)
+        fit.warn_unless_converged()
         if not 0 < edge < 1:
             raise InputError(f"`edge` is a share of the largest density, between 0 and 1, but is {edge}.")
         cells = Cells.from_grid(model, fit.table, grid, area)

@@ -24,7 +24,7 @@ def response_field(
     """chi at each row of the grid, or at each observation: the coordinates, `estimate`, `se`, `lower` and `upper`.
 
     Where chi is 0.1, a doubling of abundance raises the density by 7% more than it does where chi is 0. The column
-    `spatial` is the spatial field, if there is one. Without standard errors their columns are left out.
+    `spatial` is the spatial field, if there is one.
     """
     require_fit(fit)
     return _field(fit, grid, fit.record.standard_errors, level, memory_mb)
@@ -48,10 +48,10 @@ def response_correlation(fit: Fit, grid: pd.DataFrame | None = None, *, area: st
 
 
 def abundance_series(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
-    """x for each sampled `time`: `estimate`, and `se`, `lower` and `upper` unless x is taken as known, and a `note`."""
+    """x for each sampled `time`: `estimate`, `se`, `lower`, `upper` (empty if x is taken as known) and `note`."""
     reach, term = normal_quantile(level), response_term(fit)
     has_errors = fit.record.standard_errors and term.method != "two_stage"
-    se = fit.derive(lambda latent: _series(fit, latent)).se.cpu().numpy() if has_errors else None
+    se = fit.posterior.delta(lambda latent: _series(fit, latent)).se.cpu().numpy() if has_errors else None
     table = pd.DataFrame({"time": term.sampled.values, **wald(series_at_mode(fit), se, reach)})
     return table.assign(note=group_notes(fit, table))
 
@@ -98,6 +98,7 @@ def _series(fit: Fit, latent: Latent) -> Tensor:
 def _field(
     fit: Fit, grid: pd.DataFrame | None, se: bool, level: float = 0.95, memory_mb: float = MEMORY_MB
 ) -> pd.DataFrame:
+    fit.warn_unless_converged()
     reach = normal_quantile(level)
     places = places_of(fit.table if grid is None else grid, response_mesh(fit))
     chi = term_values(fit, [response_slot(fit).name], places.assign(**{GIVEN: 1.0}), se=se, memory_mb=memory_mb)

@@ -18,24 +18,24 @@ from spatiotorch.training.intervals import normal_quantile
 from spatiotorch.training.result import Fit
 
 
-def path_table(fit: Source, *, term: str | None = None, level: float = 0.95) -> pd.DataFrame:
+def path_table(source: Source, *, term: str | None = None, level: float = 0.95) -> pd.DataFrame:
     """One row for each arrow: its `name`, `source`, `target`, `heads`, and what it passes `through`, such as a lag.
 
     The `estimate` of a one-headed arrow is its coefficient, and that of a two-headed arrow the correlation.
     """
-    system = System(fit, term)
+    system = System(source, term)
     precision, variables = system.precision, system.variables
     itself = "value" if system.fit is None else system.fit.model.response.text
     itself = itself if variables is None else variables.levels.labels[0] if variables.size == 1 else "each variable"
     rows, summands = [], precision.paths.summands()
     for summand in summands:
         factors = dict(summand.factors)
-        source = target = itself
+        start = end = itself
         if variables is not None and isinstance(arrow := factors.get(variables.name), Arrow):
-            source, target = arrow.source, arrow.target
+            start, end = arrow.source, arrow.target
             del factors[variables.name]
         name = " × ".join(coefficient.name for coefficient in summand.coefficients) or "fixed"
-        rows.append((name, source, target, 1, ", ".join(map(_described, factors.values()))))
+        rows.append((name, start, end, 1, ", ".join(map(_described, factors.values()))))
     links = [] if variables is None else [link for link in variables.links if link.first != link.second]
     rows += [(link.name, link.first, link.second, 2, "") for link in links]
 
@@ -101,8 +101,6 @@ def correlation_decay(fit: Fit, *, term: str | None = None, level: float = 0.95)
     table = rates.merge(pd.DataFrame({"time": np.linspace(0, evolution.nodes.tree.height, 101)}), how="cross")
     decay = table["time"] * np.exp(table["estimate"])
     result = table[["variable", "time"]].assign(estimate=np.exp(-decay))
-    if "se" not in table:
-        return result
     factor = np.exp(normal_quantile(level) * table["se"])
     se = result["estimate"] * decay * table["se"]
     return result.assign(se=se, lower=np.exp(-decay * factor), upper=np.exp(-decay / factor))

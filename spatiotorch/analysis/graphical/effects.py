@@ -22,10 +22,10 @@ EFFECTS = ("direct", "indirect", "total")
 
 
 def path_effects(
-    fit: Source,
+    source: Source,
+    at: Mapping[str, object] | None = None,
     *,
     max_lag: int = 10,
-    at: Mapping[str, object] | None = None,
     term: str | None = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
@@ -37,13 +37,13 @@ def path_effects(
     Args:
         at: where the change is made, by column. By default at the start of each ordered axis and the middle of a grid.
     """
-    system, max_lag = System(fit, term), whole_number(max_lag, "max_lag", 0)
+    system, max_lag = System(source, term), whole_number(max_lag, "max_lag", 0)
     origin, variables = system.origin(at), system.variables
     starts = {name: np.array([origin.get(name, 0)]) for name in system.axes}
     if variables is not None and variables.name not in origin:
         starts[variables.name] = np.arange(variables.size)
     sources = np.ravel_multi_index(tuple(starts.values()), system.shape)
-    reached = [system.reached(source) for source in sources[:, None]]
+    reached = [system.reached(cell) for cell in sources[:, None]]
     cells, columns = np.concatenate(reached), np.repeat(np.arange(len(sources)), list(map(len, reached)))
     keys = _keys(system, origin, cells, sources[columns])
     lags = keys[[name for name in keys if name == "lag" or name.removeprefix("lag_") in system.ordered]]
@@ -73,7 +73,7 @@ def path_effects(
 
 
 def pulse(
-    fit: Source,
+    source: Source,
     at: Mapping[str, object] | None = None,
     *,
     size: float = 1.0,
@@ -85,13 +85,13 @@ def pulse(
     `at` gives values by column. An ordered axis that it leaves out takes its first step and a grid its middle; a mesh,
     a tree or an unordered axis without paths takes the change all along.
     """
-    system = System(fit, term)
+    system = System(source, term)
     change = _change(system, system.origin(at), size)
     return system.precision.entries().join(system.estimate(lambda: system.precision.propagate(change), level))
 
 
 def press(
-    fit: Source,
+    source: Source,
     at: Mapping[str, object] | None = None,
     *,
     size: float = 1.0,
@@ -100,7 +100,7 @@ def press(
     level: float = 0.95,
 ) -> pd.DataFrame:
     """As `pulse`, but `size` is added again at every later step of the ordered axis `time`."""
-    system = System(fit, term)
+    system = System(source, term)
     if time is None:
         time = system.ordered[0] if len(system.ordered) == 1 else None if system.fit is None else system.fit.model.time
     if time not in system.ordered:
@@ -110,13 +110,13 @@ def press(
 
 
 def mean_squared_displacement(
-    fit: Source, at: Mapping[str, object] | None = None, *, term: str | None = None, level: float = 0.95
+    source: Source, at: Mapping[str, object] | None = None, *, term: str | None = None, level: float = 0.95
 ) -> pd.DataFrame:
     """How far a pulse D has spread at each time: Σ D distance² / Σ D over places, with Σ D as `total`.
 
     It grows in proportion to time under diffusion, and stays level under separable dynamics.
     """
-    system = System(fit, term)
+    system = System(source, term)
     if not system.places:
         raise InputError("Displacement needs distances, but the model has no grid or graph among its axes.")
     origin = system.origin(at)

@@ -1,7 +1,6 @@
 """What the analyses of a path model share: its precision, the place where a change is made, and standard errors."""
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping
 from typing import final
 
@@ -13,7 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from spatiotorch.analysis.results import wald
-from spatiotorch.errors import ConvergenceWarning, InputError
+from spatiotorch.errors import InputError
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.paths.axes import Ordered, Places
 from spatiotorch.nn.paths.field import PathField
@@ -105,8 +104,8 @@ class System:
     def estimate(self, function: Callable[[], Tensor], level: float) -> pd.DataFrame:
         """A vector that depends on the parameters, with standard errors by the delta method if the fit has them."""
         value, reach, fit = function(), normal_quantile(level), self.fit
-        if fit is not None and not fit.converged:
-            warnings.warn("The fit did not converge, so these cannot be relied on.", ConvergenceWarning, stacklevel=3)
+        if fit is not None:
+            fit.warn_unless_converged()
         se = _errors(fit, function, value) if fit is not None and fit.record.standard_errors else None
         return pd.DataFrame(wald(value.cpu().numpy(), se, reach))
 

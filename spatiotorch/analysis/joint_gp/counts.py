@@ -35,6 +35,7 @@ def predict_counts(
         given: a scenario: supposed observations, in a long table or a wide one with a column for each of its species.
     """
     require_fit(fit)
+    fit.warn_unless_converged()
     model, reach = fit.model, normal_quantile(level)
     if len(model.likelihood.predictors) > 1:
         raise InputError("predict_counts takes no two-part family. Use fit.predict.")

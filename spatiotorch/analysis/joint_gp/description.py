@@ -27,14 +27,15 @@ Kind = TypeVar("Kind")
 
 
 def response_curves(
-    fit: Fit, terms: str | Collection[str] | None = None, *, points: int = 100, level: float = 0.95
+    fit: Fit, *, terms: str | Collection[str] | None = None, points: int = 100, level: float = 0.95
 ) -> pd.DataFrame:
     """Each term that reads one column, alone and on the scale of the link, for each of its species.
 
     The columns are `term`, `covariate`, `species`, `value` (in the column's own units) or `category`, `estimate`, `se`,
-    `lower` and `upper`. The interval includes the uncertainty of the parameters if the fit has standard errors.
+    `lower` and `upper`. The interval includes the uncertainty of the parameters.
     """
     require_fit(fit)
+    fit.warn_unless_converged()
     reach, points = normal_quantile(level), whole_number(points, "points", 2)
     parts = []
     for name, term in _chosen(curve_terms(fit.model), terms, "a Gaussian-process term of one column").items():
@@ -55,17 +56,19 @@ def response_curves(
             "value": np.nan if is_factor else rows[covariate],
             "category": rows[covariate].astype(str) if is_factor else "",
         }
-        parts.append(pd.DataFrame(columns | wald(*term_values(fit, [name], rows, se=True), reach)))
+        curve = term_values(fit, [name], rows, se=fit.record.standard_errors)
+        parts.append(pd.DataFrame(columns | wald(*curve, reach)))
     return pd.concat(parts, ignore_index=True)
 
 
-def correlations(fit: Fit, terms: str | Collection[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
+def correlations(fit: Fit, *, terms: str | Collection[str] | None = None, level: float = 0.95) -> pd.DataFrame:
     """For each correlated term, a row for each pair of `species` and `other`: `estimate`, `se`, `lower`, `upper`.
 
     The interval is symmetric in atanh of the correlation. It is empty if the fit has no standard errors, and where the
     correlation is not estimated, as with a single factor.
     """
     require_fit(fit)
+    fit.warn_unless_converged()
     reach, chosen = normal_quantile(level), _chosen(correlated_terms(fit.model), terms, "a correlated term")
 
     def pairs(_: object) -> torch.Tensor:

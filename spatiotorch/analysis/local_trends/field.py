@@ -31,12 +31,12 @@ def trend_field(
         term: the trend's name, if the model has several, as the two parts of a delta model may.
     """
     name, reach = chosen_trend(fit, term), normal_quantile(level)
-    fit.require_standard_errors()
+    fit.warn_unless_converged()
     places = places_of(fit.table if grid is None else grid, meshes(fit.model)[name])
     time, value, slope = trend_terms(fit)[name]
-    estimate, se = term_values(fit, [name], places.assign(**{str(fit.model.time): time}), se=True, memory_mb=memory_mb)
-    assert se is not None
-    return places.assign(**wald(estimate * slope / value, se * abs(slope / value), reach))
+    rows = places.assign(**{str(fit.model.time): time})
+    estimate, se = term_values(fit, [name], rows, se=fit.record.standard_errors, memory_mb=memory_mb)
+    return places.assign(**wald(estimate * slope / value, None if se is None else se * abs(slope / value), reach))
 
 
 def trend_terms(fit: Fit) -> dict[str, tuple[float, float, float]]:

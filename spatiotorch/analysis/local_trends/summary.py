@@ -25,7 +25,7 @@ _FLAT = 0.01
 
 
 @dataclass(frozen=True)
-class Summary:
+class TrendSummary:
     """
     Attributes:
         cells: each cell's coordinates, its trend as `trend_field` gives it, its `cluster`, its `mean_density` over the
@@ -47,7 +47,7 @@ class Summary:
     mesh: Mesh
 
 
-def summarise(
+def summarise_trends(
     fit: Fit,
     grid: pd.DataFrame,
     *,
@@ -59,7 +59,7 @@ def summarise(
     max_clusters: int = 10,
     level: float = 0.95,
     memory_mb: float = MEMORY_MB,
-) -> Summary:
+) -> TrendSummary:
     """The analysis of Barnett, Ward and Anderson (2021) for a model with a local trend.
 
     Cells are partitioned around medoids on `along` and the trend, each scaled to a standard deviation of 1. The number
@@ -71,6 +71,7 @@ def summarise(
         breaks: or else the values of `along` that do. A cell on a break belongs to the region above it.
     """
     name, most = chosen_trend(fit, term), whole_number(max_clusters, "max_clusters", 1)
+    fit.require_standard_errors()
     mesh, model = meshes(fit.model)[name], fit.model
     if model.species is not None:
         raise InputError("Local trends are summarised for one species at a time. Fit a model to each.")
@@ -108,7 +109,7 @@ def summarise(
     if regions is not None:
         cells["region"] = regions[first]
         centres = pd.concat([centres, centres_by("region_")], ignore_index=True)
-    return Summary(cells, clusters, widths, centres, along, limits, str(model.time), mesh)
+    return TrendSummary(cells, clusters, widths, centres, along, limits, str(model.time), mesh)
 
 
 def _checked(breaks: Sequence[float], by: str | None) -> tuple[float, ...]:

@@ -1,5 +1,6 @@
 """One table or figure of a run, and what decides whether a run has it."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,6 +14,8 @@ from spatiotorch.training.result import Fit
 @dataclass(frozen=True)
 class Output:
     """`make` gives a table, written as NAME.csv, or a figure, written as figures/NAME.png; the report shows both.
+
+    A figure of one table has that table's name.
 
     Attributes:
         caption: a sentence or two that tell a reader of the report what this shows.
@@ -29,3 +32,8 @@ class Output:
 def predicts_density(fit: Fit) -> bool:
     """On an identity link the prediction may be negative, and is no density."""
     return not isinstance(fit.model.likelihood, Gaussian | StudentT)
+
+
+def slug(text: object) -> str:
+    """A species' or term's name as part of a file's."""
+    return re.sub(r"[^a-z0-9]+", "_", str(text).lower()).strip("_")[:40]

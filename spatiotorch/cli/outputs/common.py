@@ -1,6 +1,5 @@
 """The tables and figures that any model has: predictions, maps, residuals and effects. The index is the run's own."""
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,10 +10,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from spatiotorch import plots
-from spatiotorch.analysis.effects import covariates, effects
+from spatiotorch.analysis.effects import covariate_effects, covariates
 from spatiotorch.analysis.residuals import residuals
 from spatiotorch.analysis.terms import meshes, model_mesh
-from spatiotorch.cli.outputs.base import Output
+from spatiotorch.cli.outputs.base import Output, slug
 from spatiotorch.io.config import Config
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.exact import Exact
@@ -64,7 +63,7 @@ class _Shared:
 
     @cached_property
     def effects(self) -> list[pd.DataFrame]:
-        return [effects(self.fit, name) for name in covariates(self.fit)]
+        return [covariate_effects(self.fit, name) for name in covariates(self.fit)]
 
     def labelled(self, table: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
         """`values` behind the columns of `table` that say which species, time and place each row is."""
@@ -122,9 +121,9 @@ def _predictions(shared: _Shared) -> Iterator[Output]:
 
 def _fields(fit: Fit) -> Iterator[Output]:
     terms = list(meshes(fit.model))
-    slugs = [_slug(term) for term in terms]
-    for number, (term, slug) in enumerate(zip(terms, slugs, strict=True), 1):
-        name = f"field_{slug}" if slugs.count(slug) == 1 else f"field_{number}_{slug}"
+    slugs = [slug(term) for term in terms]
+    for number, (term, own) in enumerate(zip(terms, slugs, strict=True), 1):
+        name = f"field_{own}" if slugs.count(own) == 1 else f"field_{number}_{own}"
         for sheet in _sheets(fit, field_layers(fit.model, term)):
             caption = "The estimated field around the samples, on the scale of the link."
             yield sheet.output(name, f"Field: {term}", caption, partial(plots.field_map, fit, term))
@@ -134,19 +133,18 @@ def _effects(shared: _Shared) -> Iterator[Output]:
     fit = shared.fit
     if not shared.se or not (names := covariates(fit)):
         return
+    title = "Effects of the covariates"
     caption = (
         "The prediction along each covariate with its 95% interval. The other covariates are at their median or "
         "commonest level, and fields, random effects and offsets are left out. A column that is a polynomial in "
         "another, such as its square, moves with it."
     )
-    yield Output("effects", "Effects of the covariates", caption, shared.effect_table, in_report=False)
+    yield Output("covariate_effects", title, caption, shared.effect_table, in_report=False)
     species = 1 if fit.model.species is None else len(Levels(fit.table, fit.model.species))
     if species <= MOST_PANELS:
         shown = max(1, _MOST_EFFECTS // species)
         caption += f" The first {shown} of {len(names)} are shown; the table has all." if len(names) > shown else ""
-        yield Output(
-            "effect_curves", "Effects of the covariates", caption, lambda: plots.effect_curves(*shared.effects[:shown])
-        )
+        yield Output("covariate_effects", title, caption, lambda: plots.effect_curves(*shared.effects[:shown]))
 
 
 def _residuals(shared: _Shared) -> Iterator[Output]:
@@ -183,7 +181,7 @@ class _Sheet:
 
     def output(self, name: str, title: str, caption: str, draw: Callable[..., Figure]) -> Output:
         if self.species is not None:
-            name, title = f"{name}_{self.number}_{_slug(self.species)}", f"{title}, {self.species}"
+            name, title = f"{name}_{self.number}_{slug(self.species)}", f"{title}, {self.species}"
         return Output(name, title, caption + self.note, partial(draw, times=self.times, species=self.species))
 
 
@@ -205,7 +203,3 @@ def _sheets(fit: Fit, table: pd.DataFrame) -> Iterator[_Sheet]:
         else:
             some = [times[i] for i in np.linspace(0, len(times) - 1, most).round().astype(int)]
             yield _Sheet(some, f" {most} of the {len(times)} times are shown.", code + 1, own)
-
-
-def _slug(text: object) -> str:
-    return re.sub(r"[^a-z0-9]+", "_", str(text).lower()).strip("_")[:40]

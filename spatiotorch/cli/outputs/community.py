@@ -11,20 +11,18 @@ from spatiotorch.training.result import Fit
 
 def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     title = "Interactions"
-    caption = (
-        "The effect of the log density of `source` on the growth of `species`, with the Wald test that it is zero."
-    )
+    caption = "The effect of the log density of `source` on the growth of `target`, with the Wald test that it is zero."
     yield Output("interactions", title, caption, partial(community.interactions, fit))
     caption = "The interaction matrix B, with standard errors in brackets. A star marks p < 0.05."
-    yield Output("interaction_matrix", title, caption, partial(community.plot_interactions, fit))
+    yield Output("interactions", title, caption, partial(community.plot_interactions, fit))
 
     title, axes = "Regulated and unregulated axes", cache(partial(community.eigenanalysis, fit))
     caption = "The eigenvalues of B. `modulus` is the share of a disturbance along the axis that is left after a step."
-    yield Output("eigenvalues", title, caption, lambda: axes().values)
+    yield Output("eigenvalues", title, caption, lambda: axes().eigenvalues)
     caption = "The eigenvectors of B."
-    yield Output("eigenvectors", title, caption, lambda: axes().vectors, in_report=False)
+    yield Output("eigenvectors", title, caption, lambda: axes().eigenvectors, in_report=False)
     caption = "How the species move together along each axis. One with an eigenvalue of 1 follows a random walk."
-    yield Output("axes", title, caption, partial(community.plot_eigenvectors, fit))
+    yield Output("eigenvectors", title, caption, partial(community.plot_eigenvectors, fit))
 
     stability = community.stability(fit)
     yield Output("stability", "Stability", stability.statement, lambda: stability.table)

@@ -23,7 +23,7 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
         "Where the response is positive, density rises faster than elsewhere as the population grows. The series is "
         "the abundance that it responds to, with a 95% interval unless it is taken as known."
     )
-    yield Output("density_dependence", _TITLE, caption, partial(density_dependence.plot_response, fit))
+    yield Output("response_field", _TITLE, caption, partial(density_dependence.plot_response_field, fit))
     if spatial_terms(fit):
         caption = "The correlation of the response with the spatial field. Below zero, growth means spreading out."
         yield Output("response_correlation", _TITLE, caption, partial(_correlation, fit, config))

@@ -6,7 +6,7 @@ from typing import Any
 
 from spatiotorch.analysis.distribution_metrics import centre_of_gravity, effective_area, range_edges
 from spatiotorch.analysis.local_trends.field import trend_field, trend_terms
-from spatiotorch.analysis.local_trends.summary import summarise
+from spatiotorch.analysis.local_trends.summary import summarise_trends
 from spatiotorch.analysis.time_varying import time_varying_coefficients, time_varying_slots
 from spatiotorch.cli.outputs import density_dependence
 from spatiotorch.cli.outputs.base import Output, predicts_density
@@ -27,7 +27,8 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
         return
     if time_varying_slots(fit.model):
         caption = "Each coefficient or intercept that varies in time, with 95% intervals."
-        yield Output("time_varying", "Coefficients through time", caption, partial(time_varying_coefficients, fit))
+        make = partial(time_varying_coefficients, fit)
+        yield Output("time_varying_coefficients", "Coefficients through time", caption, make)
     on_grid = config.grid is not None and predicts_density(fit)
     if on_grid:
         yield from _metrics(fit, config, recipe)
@@ -40,7 +41,7 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
         else:
             caption = "The local trend, per unit of time, in each cell of the grid or else at each observation."
             make = partial(trend_field, fit, config.grid, term=term)
-            yield Output(f"local_trend{suffix}", f"Local trend{of}", caption, make, in_report=False)
+            yield Output(f"local_trends{suffix}", f"Local trend{of}", caption, make, in_report=False)
 
 
 def _metrics(fit: Fit, config: Config, recipe: Distribution) -> Iterator[Output]:
@@ -65,14 +66,16 @@ def _metrics(fit: Fit, config: Config, recipe: Distribution) -> Iterator[Output]
 def _trend(fit: Fit, config: Config, settings: TrendSettings, term: str, suffix: str, of: str) -> Iterator[Output]:
     assert config.grid is not None
     by = None if settings.breaks else config.region
-    summary = cache(partial(summarise, fit, config.grid, term=term, area=config.area, by=by, **settings.model_dump()))
+    summary = cache(
+        partial(summarise_trends, fit, config.grid, term=term, area=config.area, by=by, **settings.model_dump())
+    )
     caption = (
         "The local trend is the change in the predictor per unit of time, beyond the year effects. The mean density "
         "shows where it matters. The centres of gravity have 95% intervals."
     )
     yield Output(f"local_trends{suffix}", f"Local trends{of}", caption, lambda: plot_trends(summary()))
     caption = "The trend in each cell, with its 95% interval, its cluster and its mean density."
-    yield Output(f"local_trend{suffix}", f"Local trend by cell{of}", caption, lambda: summary().cells, in_report=False)
+    yield Output(f"local_trends{suffix}", f"Local trend by cell{of}", caption, lambda: summary().cells, in_report=False)
     caption = "Groups of cells alike in position and trend, by partitioning around medoids."
     yield Output(f"trend_clusters{suffix}", f"Clusters of the trend{of}", caption, lambda: summary().clusters)
     caption = "The number of clusters is the one with the largest mean silhouette width."

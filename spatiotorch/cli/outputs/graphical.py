@@ -18,7 +18,7 @@ from spatiotorch.analysis.graphical.system import System, path_terms
 from spatiotorch.cli.outputs.base import Output
 from spatiotorch.io.config import Config
 from spatiotorch.models.graphical_axes import dropped_species
-from spatiotorch.plots.graphical import MOST_PANELS, plot_curves, plot_effects, plot_paths, plot_surface
+from spatiotorch.plots.graphical import MOST_PANELS, plot_curves, plot_path_effects, plot_paths, plot_surface
 from spatiotorch.training.result import Fit
 
 
@@ -41,7 +41,7 @@ def _of_paths(fit: Fit, system: System) -> Iterator[Output]:
     term, variables = system.term, system.variables
     if system.travelled or (variables is not None and not variables.is_diagonal):
         caption = "Each arrow with its estimate and standard error. An arrow is pale if its interval includes zero."
-        yield Output("graph", "The fitted graph", caption, partial(plot_paths, fit, term=term))
+        yield Output("paths", "The fitted graph", caption, partial(plot_paths, fit, term=term))
         caption = "A one-headed arrow has its coefficient, and a two-headed arrow the correlation."
         yield Output("paths", "Paths", caption, partial(path_table, fit, term=term))
     if fading_evolution(system) is not None:
@@ -66,7 +66,7 @@ def _of_paths(fit: Fit, system: System) -> Iterator[Output]:
     where = "".join(
         f" at {column} {value}" for column, value in at.items() if column in {*system.travelled, *system.places}
     )
-    effects = cache(partial(path_effects, fit, at=at, term=term))
+    effects = cache(partial(path_effects, fit, at, term=term))
     caption = f"What a change of 1{where} does, on the scale of the predictor. It is causal only if the graph is."
     is_spread = bool(system.ordered or system.places)
     yield Output("path_effects", "Direct, indirect and total effects", caption, effects, in_report=not is_spread)
@@ -74,7 +74,7 @@ def _of_paths(fit: Fit, system: System) -> Iterator[Output]:
     spans = [*system.ordered, *system.places]
     others = system.travelled - {*spans, None if variables is None else variables.name}
     if 1 <= len(spans) <= 2 and count**2 <= MOST_PANELS and not others:
-        yield Output("path_effects", "Effects by lag and distance", caption, lambda: plot_effects(effects()))
+        yield Output("path_effects", "Effects by lag and distance", caption, lambda: plot_path_effects(effects()))
     if system.travelled & system.places.keys() and len(system.ordered) == 1 and count == 1:
         displacement = cache(partial(mean_squared_displacement, fit, at, term=term))
         title = "Mean squared displacement"

@@ -8,7 +8,7 @@ import pandas as pd
 from spatiotorch.analysis.joint_gp.counts import predict_counts
 from spatiotorch.analysis.joint_gp.description import correlated_terms, correlations, curve_terms, response_curves
 from spatiotorch.analysis.leave_one_out import leave_one_out
-from spatiotorch.cli.outputs.base import Output
+from spatiotorch.cli.outputs.base import Output, slug
 from spatiotorch.io.config import Config
 from spatiotorch.models.joint_gp import JointGP
 from spatiotorch.plots import joint_gp as figures
@@ -23,11 +23,11 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     assert isinstance(recipe, JointGP)
     species = Levels(fit.table, recipe.species_column).labels
     if terms := curve_terms(model):
-        curves = cache(partial(response_curves, fit))
+        title, curves = "Responses to the covariates", cache(partial(response_curves, fit))
         caption = "Each term alone, on the scale of the link, with its 95% interval."
-        yield Output("response_curves", "Responses to the covariates", caption, curves, in_report=False)
+        yield Output("response_curves", title, caption, curves, in_report=False)
         if len(terms) * len(species) <= figures.MOST_PANELS:
-            yield Output("responses", "Responses to the covariates", caption, lambda: figures.plot_responses(curves()))
+            yield Output("response_curves", title, caption, lambda: figures.plot_response_curves(curves()))
     if correlated := correlated_terms(model):
         pairs = cache(partial(correlations, fit))
         caption = "How alike the species' effects are within each term, with 95% intervals."
@@ -35,7 +35,7 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
             caption += " A prior that is uniform over whole matrices was used, which draws correlations towards zero."
         title = "Correlations among species"
         yield Output("correlations", title, caption, pairs, in_report=len(species) <= 4)
-        yield Output("correlation_matrices", title, caption, lambda: figures.plot_correlations(pairs()))
+        yield Output("correlations", title, caption, lambda: figures.plot_correlations(pairs()))
 
     caption = "The mean log predictive density of each row given the others, with its standard error. Higher is better."
     yield Output("leave_one_out", "Leave-one-out by species", caption, lambda: leave_one_out(fit).by_species)
@@ -47,7 +47,7 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     is_series = len(along) == 1 and all(term.kernel != "categorical" for term in recipe.terms.values())
     if is_series and 2 * len(species) <= figures.MOST_PANELS:
         caption = "The predictor with its 95% interval, and the expected count with the observations."
-        yield Output("series", "Fitted series", caption, partial(figures.plot_series, fit, along.pop()))
+        yield Output("series", "Fitted series", caption, partial(figures.plot_series, fit, along=along.pop()))
     if config.grid is not None and not has_column(config.grid, recipe.species_column):
         yield from _on_grid(fit, recipe, config.grid, species)
 
@@ -65,8 +65,8 @@ def _on_grid(fit: Fit, recipe: JointGP, grid: pd.DataFrame, species: list[str]) 
     if len(coordinates) == 2:
         caption = f"The count at the median density, and the expected count, which uncertainty raises.{at}"
         for number, name in enumerate(species[:_MOST_MAPPED], 1):
-            draw = partial(figures.plot_counts, fit, grid, name, coordinates=coordinates)
-            yield Output(f"count_map_{number}", f"Counts of {name}", caption, draw)
+            draw = partial(figures.plot_counts, fit, grid, species=name, coordinates=coordinates)
+            yield Output(f"count_map_{number}_{slug(name)}", f"Counts of {name}", caption, draw)
 
 
 def _effort_columns(recipe: JointGP) -> list[str]:

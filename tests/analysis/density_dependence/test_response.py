@@ -45,7 +45,7 @@ def test_the_term_is_the_response_times_the_series(method):
         part, np.outer(series["estimate"], on_grid(fit, "density_dependence")).ravel(), atol=1e-9
     )
     assert series["estimate"].mean() == pytest.approx(0, abs=1e-12)
-    assert "se" not in series if method == "two_stage" else series["se"].between(0.01, 1).all()
+    assert series["se"].isna().all() if method == "two_stage" else series["se"].between(0.01, 1).all()
 
 
 def test_the_correlation_weights_cells_by_area():
@@ -98,7 +98,7 @@ def test_a_model_without_the_response_is_refused():
 
 def test_figures_show_the_results():
     fit = growing_fit("temporal_effect")
-    figure = dd.plot_response(fit, growing_fit("two_stage"))
+    figure = dd.plot_response_field(fit, growing_fit("two_stage"))
     assert [ax.get_title() for ax in figure.axes[1:3]] == ["Response, temporal_effect", "Response, two_stage"]
     np.testing.assert_allclose(figure.axes[3].lines[0].get_ydata(), dd.abundance_series(fit)["estimate"])
     low = dd.project(fit, GRID, edge=0.3).query("abundance == 'low'")

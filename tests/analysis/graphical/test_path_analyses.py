@@ -118,6 +118,7 @@ def test_correlation_fades_at_each_traits_rate():
 
 def test_each_set_of_paths_is_the_model_with_only_those():
     result = g.compare_paths(kelp_fit(), {"all": ["growth", "grazing", "survival"], "grazing": ["grazing"]}, folds=2)
+    assert list(result.table) == [*st.compare(result.fits, scores=result.scores), "note"]
     alone = fitted(kelp_series(), **KELP | {"arrows": "urchin -> kelp"})
     assert result.table["model"].tolist() == ["all", "grazing"]
     np.testing.assert_allclose(result.table["aic"], [kelp_fit().aic, alone.aic], atol=1e-6)

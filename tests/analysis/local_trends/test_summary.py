@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import spatiotorch as st
-from spatiotorch.local_trends import plot_trends, summarise, trend_field
+from spatiotorch.local_trends import plot_trends, summarise_trends, trend_field
 from tests.models.recipes import built, field_covariance
 from tests.surveys import quiet_fit, small_grid, small_survey
 
@@ -44,7 +44,7 @@ def test_the_trend_is_the_kriged_slope_per_year(by, per_year):
 
 
 def test_the_summary_finds_north_and_south(fit):
-    summary = summarise(fit, GRID, area="area", breaks=[1.5], max_clusters=3)
+    summary = summarise_trends(fit, GRID, area="area", breaks=[1.5], max_clusters=3)
     cells, clusters = summary.cells, summary.clusters
     assert (cells["cluster"] == 1 + (GRID["y"] > 1.5)).all()
     assert clusters[["cells", "from", "to"]].to_numpy().tolist() == [[24, 0.25, 1.25], [24, 1.75, 2.75]]
@@ -63,7 +63,7 @@ def test_the_summary_finds_north_and_south(fit):
 
 def test_a_grid_that_lists_its_years_gives_the_same(fit):
     yearly = GRID.merge(pd.DataFrame({"year": range(2001, 2006)}), how="cross")
-    first, second = (summarise(fit, grid, by="side", along="x", max_clusters=3) for grid in (GRID, yearly))
+    first, second = (summarise_trends(fit, grid, by="side", along="x", max_clusters=3) for grid in (GRID, yearly))
     pd.testing.assert_frame_equal(first.centres, second.centres)
     pd.testing.assert_frame_equal(first.cells, second.cells.reset_index(drop=True))
 
@@ -71,7 +71,7 @@ def test_a_grid_that_lists_its_years_gives_the_same(fit):
 def test_a_trend_without_variance_has_one_cluster():
     flat = fitted(survey(0).assign(count=np.resize([6, 7, 8, 7, 7, 6, 8], 300)), range=2)
     assert flat.parameters["note"]["trend.sd"] == "boundary"
-    summary = summarise(flat, GRID)
+    summary = summarise_trends(flat, GRID)
     assert summary.clusters["cells"].tolist() == [48]
     assert len(plot_trends(summary).axes) == 7
 
@@ -117,4 +117,4 @@ def test_other_varying_coefficients_are_no_trend(by):
 )
 def test_bad_options(fit, options, message):
     with pytest.raises(st.InputError, match=message):
-        summarise(fit, GRID, **options)
+        summarise_trends(fit, GRID, **options)

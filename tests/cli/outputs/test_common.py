@@ -3,43 +3,49 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-import pandas as pd
 
 import spatiotorch as st
 from spatiotorch.cli.outputs.common import outputs
 from tests.analysis.dense import count_fit, delta_fit, exact_fit, species_fit
+from tests.cli.outputs.files import made, named
 from tests.surveys import small_grid
 
 
 def listed(fit, grid=None):
-    every = list(outputs(fit, SimpleNamespace(grid=grid)))
-    assert len({output.name for output in every}) == len(every)
-    return {output.name: output.make for output in every}
+    """Where a table and its figure share a name, the figure."""
+    return {output.name: output.make for output in outputs(fit, SimpleNamespace(grid=grid))}
 
 
 def test_a_survey_gets_every_output_and_its_grid_no_offset():
     fit, grid = count_fit(), small_grid()
-    made = {name: make() for name, make in listed(fit, grid).items()}
-    tables = {name for name, value in made.items() if isinstance(value, pd.DataFrame)}
-    assert tables == {"predictions", "grid_predictions", "residuals", "effects"}
-    figures = ["mesh", "map", "map_se", "field_spatial", "field_spatiotemporal", "effect_curves", "residual_qq"]
-    assert set(made) - tables == {*figures, "residual_map"}
-    np.testing.assert_allclose(made["predictions"]["estimate"], fit.predict()["estimate"])
+    files = made(outputs(fit, SimpleNamespace(grid=grid)))
+    assert set(files) == named(
+        "predictions grid_predictions residuals covariate_effects",
+        "mesh map map_se field_spatial field_spatiotemporal covariate_effects residual_qq residual_map",
+    )
+    assert {name: " ".join(table) for name, table in files.items() if name.endswith(".csv")} == {
+        "predictions.csv": "year x y observed link link_se estimate se lower upper",
+        "grid_predictions.csv": "year x y estimate se lower upper",
+        "residuals.csv": "year x y observed expected residual",
+        "covariate_effects.csv": "covariate value link link_se estimate se lower upper",
+    }
+    np.testing.assert_allclose(files["predictions.csv"]["estimate"], fit.predict()["estimate"])
     expected = fit.predict(grid.assign(year=2002, effort=1.0), se=True)
-    np.testing.assert_allclose(made["grid_predictions"].query("year == 2002")["se"], expected["se"], rtol=1e-6)
+    np.testing.assert_allclose(files["grid_predictions.csv"].query("year == 2002")["se"], expected["se"], rtol=1e-6)
 
 
 def test_each_species_has_its_own_maps():
     makers = listed(species_fit(), small_grid())
     assert {"map_1_hake", "map_2_cod", "field_spatial_2_cod", "residual_map_1_hake"} <= set(makers)
-    for name in ("map_se_1_hake", "field_spatial_1_hake", "residual_map_1_hake", "effect_curves"):
+    for name in ("map_se_1_hake", "field_spatial_1_hake", "residual_map_1_hake", "covariate_effects"):
         makers[name]().savefig(io.BytesIO(), format="raw", dpi=20)
     assert len(makers["grid_predictions"]()) == 2 * 3 * 48
 
 
 def test_two_predictors_and_exact_observations():
     assert sum(name.startswith("field_") for name in listed(delta_fit())) == 2
-    assert len(listed(delta_fit())["effects"]()) == 100
+    table, _ = (o for o in outputs(delta_fit(), SimpleNamespace(grid=None)) if o.name == "covariate_effects")
+    assert len(table.make()) == 100
     makers = listed(exact_fit())
     assert set(makers) == {"predictions", "residuals", "residual_qq"}
     predictions = makers["predictions"]()

@@ -6,6 +6,7 @@ import pytest
 import spatiotorch as st
 from spatiotorch.cli.outputs import distribution
 from spatiotorch.models import density_dependence
+from tests.cli.outputs.files import made, named
 from tests.crowding import growing_grid, growing_survey
 
 CONFIG = """\
@@ -32,13 +33,14 @@ def config_for(folder, method):
 def test_the_example_config_finds_the_spread():
     config = st.read_config(Path(__file__).resolve().parents[3] / "configs" / "density_dependence.yaml")
     fit = config.fit(progress=False)
-    made = [(o.name, o.make()) for o in distribution.outputs(fit, config) if o.title == "Density dependence"]
-    tables = {name: value for name, value in made if isinstance(value, pd.DataFrame)}
+    files = made(output for output in distribution.outputs(fit, config) if output.title == "Density dependence")
     assert fit.converged
-    assert len(made) - len(tables) == 3
-    assert tables["response_correlation"]["estimate"].item() < -0.5
-    assert tables["area_abundance"]["effective_area"].is_monotonic_increasing
-    assert len(tables["projection"]) == 3 * len(tables["response_field"]) == 300
+    both = "response_field projection area_abundance"
+    assert set(files) == named(f"{both} response_correlation abundance_series", both)
+    assert " ".join(files["response_correlation.csv"]) == "over estimate"
+    assert files["response_correlation.csv"]["estimate"].item() < -0.5
+    assert files["area_abundance.csv"]["effective_area"].is_monotonic_increasing
+    assert len(files["projection.csv"]) == 3 * len(files["response_field.csv"]) == 300
 
 
 @pytest.mark.parametrize("method", ["two_stage", "{method: lagrange, sd: 0.05}"])

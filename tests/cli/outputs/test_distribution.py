@@ -2,31 +2,32 @@ from pathlib import Path
 
 import pandas as pd
 import yaml
-from matplotlib.figure import Figure
 
 import spatiotorch as st
 from spatiotorch.cli.outputs.distribution import outputs
+from tests.cli.outputs.files import made, named
 from tests.surveys import small_grid, small_survey
 
 CONFIGS = Path(__file__).resolve().parents[3] / "configs"
 
 
-def made(path):
+def files_of(path):
     config = st.read_config(path)
-    return {output.name: output.make() for output in outputs(config.fit(progress=False), config)}
+    return made(outputs(config.fit(progress=False), config))
 
 
 def test_the_example_recovers_the_simulated_trends():
-    found = made(CONFIGS / "local_trends.yaml")
-    assert isinstance(found["local_trends"], Figure)
-    assert (found["trend_clusters"]["mean_trend"] > 0).tolist() == [False, True, False]
-    assert found["trend_centres"]["region"].unique().tolist() == [
+    found = files_of(CONFIGS / "local_trends.yaml")
+    tables = "local_trends trend_clusters trend_silhouettes trend_centres centre_of_gravity effective_area range_edges"
+    assert set(found) == named(tables, "local_trends")
+    assert (found["trend_clusters.csv"]["mean_trend"] > 0).tolist() == [False, True, False]
+    assert found["trend_centres.csv"]["region"].unique().tolist() == [
         "whole grid",
         "below 150",
         "150 to 420",
         "420 and above",
     ]
-    north = found["centre_of_gravity"].query("along == 'y'")["estimate"]
+    north = found["centre_of_gravity.csv"].query("along == 'y'")["estimate"]
     assert north.iloc[-1] < north.iloc[0] - 30
 
 
@@ -41,14 +42,16 @@ def written(folder, model, **grid):
 
 def test_regions_get_every_metric_even_without_a_mesh(tmp_path):
     model = {"formula": "count ~ s(depth, k = 4)", "family": "poisson", "spatial": False, "time_varying": [1]}
-    found = made(written(tmp_path, model, region="side"))
+    found = files_of(written(tmp_path, model, region="side"))
     metrics = ["centre_of_gravity", "effective_area", "range_edges"]
-    assert set(found) == {"time_varying", *metrics, *(f"{name}_by_region" for name in metrics)}
-    assert all("side" in found[f"{name}_by_region"] for name in metrics)
+    assert set(found) == named("time_varying_coefficients " + " ".join(f"{name} {name}_by_region" for name in metrics))
+    assert all("side" in found[f"{name}_by_region.csv"] for name in metrics)
 
 
 def test_a_response_that_is_no_density_gets_only_the_trend(tmp_path):
     model = {"formula": "size ~ 1", "family": "gaussian", "mesh": {"cutoff": 0.8}, "spatially_varying": ["year - 2002"]}
-    found = made(written(tmp_path, model))
-    assert list(found) == ["local_trend"]
-    pd.testing.assert_frame_equal(found["local_trend"][["x", "y"]].reset_index(drop=True), small_grid()[["x", "y"]])
+    found = files_of(written(tmp_path, model))
+    assert list(found) == ["local_trends.csv"]
+    pd.testing.assert_frame_equal(
+        found["local_trends.csv"][["x", "y"]].reset_index(drop=True), small_grid()[["x", "y"]]
+    )

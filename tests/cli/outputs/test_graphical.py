@@ -8,21 +8,16 @@ import spatiotorch as st
 from spatiotorch.cli.outputs.graphical import outputs
 from spatiotorch.io.config import Config
 from spatiotorch.models.files import Files
+from tests.cli.outputs.files import made, named
 from tests.path_models import TREE
-
-
-def made(fit, config):
-    results = [(output.name, output.make()) for output in outputs(fit, config)]
-    tables = {name: result for name, result in results if isinstance(result, pd.DataFrame)}
-    return tables, {name for name, result in results if not isinstance(result, pd.DataFrame)}
 
 
 def test_the_example_recovers_its_paths_and_fills_in_its_unsampled_years():
     config = st.read_config(Path(__file__).parents[3] / "configs" / "graphical.yaml")
-    tables, figures = made(config.fit(progress=False), config)
-    assert figures == {"graph", "path_effects", "imputed"}
-    assert (abs(tables["paths"]["estimate"] - [0.7, 0.2]) < 2.5 * tables["paths"]["se"]).all()
-    assert set(tables["imputed"].query("not observed")["year"]) == {2001, 2008, 2009, 2015, 2020}
+    files = made(outputs(config.fit(progress=False), config))
+    assert set(files) == named("paths path_effects imputed", "paths path_effects imputed")
+    assert (abs(files["paths.csv"]["estimate"] - [0.7, 0.2]) < 2.5 * files["paths.csv"]["se"]).all()
+    assert set(files["imputed.csv"].query("not observed")["year"]) == {2001, 2008, 2009, 2015, 2020}
 
 
 SPREAD = {"a": {"place": "diffusion", "fixed": 0.5}, "b": {"year": "lag", "fixed": 0.5}}
@@ -34,10 +29,10 @@ SPREAD = {"a": {"place": "diffusion", "fixed": 0.5}, "b": {"year": "lag", "fixed
         (
             {"year": "ordered", "place": {"grid": ["x", "y"]}},
             SPREAD,
-            {"graph", "path_effects", "displacement", "imputed"},
+            {"paths", "path_effects", "displacement", "imputed"},
         ),
-        ({"year": "ordered", "place": {"graph": "edges.csv"}}, SPREAD, {"graph", "path_effects", "displacement"}),
-        ({"place": {"tree": "t.tre"}}, {"a": {"place": "ancestor", "fixed": 0.2}}, {"graph", "correlation_decay"}),
+        ({"year": "ordered", "place": {"graph": "edges.csv"}}, SPREAD, {"paths", "path_effects", "displacement"}),
+        ({"place": {"tree": "t.tre"}}, {"a": {"place": "ancestor", "fixed": 0.2}}, {"paths", "correlation_decay"}),
     ],
     ids=["grid", "graph", "tree"],
 )
@@ -50,6 +45,8 @@ def test_each_kind_of_axis_has_its_figures(axes, paths, expected, tmp_path):
     model = {"type": "graphical", "response": "value", "family": "gaussian", "axes": axes, "paths": paths}
     config = Config({"data": {"path": "values.csv"}, "model": model}, Files(tmp_path))
     fixed = {"sd": 1, "dispersion": 1} | ({} if "year" in axes else {"theta": 1})
-    tables, figures = made(config.fit(fixed=fixed, progress=False), config)
-    assert figures == expected
-    assert np.isfinite(tables["path_effects"]["estimate"]).all()
+    files = made(outputs(config.fit(fixed=fixed, progress=False), config))
+    assert set(files) == named("paths path_effects imputed" + " displacement" * ("year" in axes), " ".join(expected))
+    if "year" in axes:
+        assert " ".join(files["displacement.csv"]) == "year total estimate se lower upper"
+    assert np.isfinite(files["path_effects.csv"]["estimate"]).all()
