@@ -1,18 +1,23 @@
-"""What is exported stays. `python -m tests.test_api` writes the list again, after a name or argument is added."""
+"""What is public stays. `python -m tests.test_api` writes the list again, after a name or argument is added."""
 
 import dataclasses
 import inspect
 import re
+import typing
 from pathlib import Path
 from types import ModuleType
 
+import pytest
 import typer
 
 import spatiotorch
 from spatiotorch.cli.main import app
+from spatiotorch.models.files import Files
 
 PINNED = Path(__file__).with_name("api.txt")
-REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
+REFERENCE = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+# Exported for their class methods, or for annotations.
+NOT_CONSTRUCTED = {"Fit", "Start", "Tree"}
 
 
 def exported(module=spatiotorch, prefix="st"):
@@ -24,50 +29,104 @@ def exported(module=spatiotorch, prefix="st"):
             yield f"{prefix}.{name}", item
 
 
+def listed_members():
+    """The rows of the reference's tables of members, by the name of the class."""
+    rows = re.findall(r"(?m)^\| \[?`(\w+)`[^|]*\|(.*)\|$", REFERENCE.partition("\n## Members of classes\n")[2])
+    return {name: re.findall(r"`(\w+)(?:\(\))?`", members) for name, members in rows}
+
+
 def signature(function):
     """Names, kinds and defaults. Annotations are left out, as their text changes with Python's version."""
     parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
-    text = str(inspect.Signature([p for p in parameters if p.name not in ("self", "cls")]))
-    return re.sub(r" at 0x\w+", "", text)
+    return str(inspect.Signature([p for p in parameters if p.name not in ("self", "cls")]))
 
 
 def is_ours(item):
     return getattr(item, "__module__", "").startswith("spatiotorch")
 
 
-def members(kind, public):
-    """Those of the class and of its bases of ours, but for what an exported base lists already."""
-    listed = {name for base in kind.__mro__[1:] if base in public for name in dir(base)}
-    own = {name: item for base in reversed(kind.__mro__) if is_ours(base) for name, item in vars(base).items()}
-    for name in sorted(own.keys() - listed):
-        if not name.startswith("_"):
-            yield name + (signature(getattr(kind, name)) if is_method(own[name]) else "")
+def member(kind, name):
+    """A method's signature, or nothing for a value. A member that the class has lost is an error."""
+    for base in filter(is_ours, kind.__mro__):
+        if inspect.isfunction(item := vars(base).get(name)) or isinstance(item, classmethod | staticmethod):
+            return signature(getattr(kind, name))
+        assigned = rf"self\.{name}(, [\w.]+)*(: [^=\n]+)? = |register_buffer\(\"{name}\""
+        if name in vars(base) or name in inspect.get_annotations(base) or re.search(assigned, inspect.getsource(base)):
+            return ""
+    raise AttributeError(f"docs/api.md lists {kind.__name__}.{name}, which does not exist")
 
 
-def is_method(item):
-    return inspect.isfunction(item) or isinstance(item, classmethod | staticmethod)
+def classes_in(annotation, namespace):
+    if isinstance(annotation, typing.ForwardRef):
+        annotation = annotation.__forward_arg__
+    if isinstance(annotation, str):
+        # A module may import a class for its type checker alone.
+        annotation = eval(annotation, {name.rpartition(".")[2]: item for name, item in exported()} | namespace)
+    if inspect.isclass(annotation) and is_ours(annotation):
+        yield annotation
+    for part in typing.get_args(annotation) if typing.get_origin(annotation) is not typing.Literal else ():
+        yield from classes_in(part, namespace)
+
+
+def given_by(item, name=None):
+    """Our classes in the annotation of what a function returns, or of what a class's member returns or holds."""
+    if name is not None:
+        held = [inspect.get_annotations(base).get(name) for base in item.__mro__ if is_ours(base)]
+        yield from classes_in(next(filter(None, held), None), vars(inspect.getmodule(item)))
+        item = getattr(item, name, None)
+        item = item.fget if isinstance(item, property) else getattr(item, "func", item)
+    if inspect.isroutine(item) and is_ours(item):
+        yield from classes_in(inspect.get_annotations(item).get("return"), vars(inspect.getmodule(item)))
+
+
+def public_classes():
+    """Those that are exported, that a public function or member gives, or that a user's `build` is given."""
+    items, members = [item for _, item in exported()], listed_members()
+    classes = [Files, *filter(inspect.isclass, items), *(kind for item in items for kind in given_by(item))]
+    for kind in classes:
+        classes += {new for name in members.get(kind.__name__, ()) for new in given_by(kind, name)} - set(classes)
+    return set(classes)
+
+
+def flag(parameter):
+    default = getattr(parameter.default, "value", parameter.default)
+    return "/".join([*parameter.opts, *parameter.secondary_opts]) + ("" if parameter.required else f"={default!r}")
 
 
 def surface():
-    items = dict(exported())
-    public = {item for item in items.values() if inspect.isclass(item)}
-    for name, item in items.items():
+    for name, item in exported():
         if not inspect.isclass(item):
-            yield name + (signature(item) if callable(item) else "")
-            continue
-        yield name + (signature(item.__init__) if is_ours(item.__init__) or dataclasses.is_dataclass(item) else "")
-        yield from (f"{name}.{member}" for member in members(item, public))
+            yield name + signature(item)
+        elif item.__name__ not in NOT_CONSTRUCTED and (is_ours(item.__init__) or dataclasses.is_dataclass(item)):
+            yield name + signature(item.__init__)
+        else:
+            yield name
+    classes = {kind.__name__: kind for kind in public_classes()}
+    for name, members in sorted(listed_members().items()):
+        yield from (f"{name}.{own}{member(classes[name], own)}" for own in sorted(members))
     for name, command in sorted(typer.main.get_command(app).commands.items()):
-        yield f"spatiotorch {name} " + " ".join(option for parameter in command.params for option in parameter.opts)
+        yield from (f"spatiotorch {name} {flag(parameter)}" for parameter in command.params)
 
 
-def test_names_signatures_and_flags_are_as_pinned():
+def test_names_members_signatures_and_flags_are_as_pinned():
     assert list(surface()) == PINNED.read_text(encoding="utf-8").splitlines()
 
 
 def test_the_reference_names_everything_that_is_exported():
-    words = set(re.findall(r"\w+", REFERENCE.read_text(encoding="utf-8")))
+    words = set(re.findall(r"\w+", REFERENCE))
     assert [name for name, _ in exported() if name.rpartition(".")[2] not in words] == []
+
+
+def test_the_reference_lists_the_members_of_every_class_that_is_only_returned():
+    returned = public_classes() - {item for _, item in exported()}
+    assert {kind.__name__ for kind in returned} - listed_members().keys() == set()
+    assert {"Config", "Outcome", "Estimate", "Check"} <= {kind.__name__ for kind in returned}
+
+
+def test_a_member_that_is_gone_is_caught():
+    assert (member(spatiotorch.Fit, "table"), member(spatiotorch.Fit, "derive")) == ("", "(function)")
+    with pytest.raises(AttributeError, match=r"Fit\.tab,"):
+        member(spatiotorch.Fit, "tab")
 
 
 if __name__ == "__main__":
