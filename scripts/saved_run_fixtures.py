@@ -60,6 +60,22 @@ grid: {path: grid.csv, area: 4}""",
   terms:
     depth: {inputs: [scale(depth)]}
     space: {inputs: [x / 5, y / 5], kernel: matern32, correlated: true}""",
+    "two_part": """
+  type: distribution
+  formula: landed ~ 1 + scale(depth)
+  family: delta_gamma
+  time: year
+  mesh: {cutoff: 1}
+  spatiotemporal: iid
+  parts: {encounter: {spatiotemporal: none}, positive: {formula: 1 + log(depth)}}""",
+    "complex_interactions": """
+  type: community
+  responses: [prey, predator]
+  family: poisson
+  time: year
+  mesh: {cutoff: 2.5}
+  interactions: {rank: 2, form: complex}
+  process_covariance: diagonal""",
     "smooths": """
   type: distribution
   formula: prey ~ 1 + s(depth, k = 5) + t2(x, y, k = 3) + s(day, bs = 'cc', k = 4, by = vessel) + (1 + depth | station)
@@ -108,7 +124,7 @@ def simulated_samples():
         columns = {"year": year, "station": range(20), "x": points[:, 0], "y": points[:, 1], "depth": depth}
         catches = {"prey": counts[0], "predator": counts[1], "catch": rng.gamma(counts[0], 1.0).round(2)}
         years.append(pd.DataFrame(columns | {"effort": effort} | catches))
-    samples = pd.concat(years)
+    samples = pd.concat(years).assign(landed=lambda table: table["catch"] * (table["prey"] > 5))
     return samples.assign(day=rng.integers(365, size=len(samples)), vessel=np.tile(["Anne", "Berit", "Carl"], 40))
 
 
@@ -125,7 +141,7 @@ def main(runs):
             fit = st.read_config(folder / "config.yaml").fit(progress=False, device="cpu")
             fit.save(FOLDER / run, overwrite=True)
             rows = fit.table.iloc[::-11].assign(depth=lambda table: table["depth"] + 5)
-            predicted = fit.predict(rows, se=True)[["link", "link_se", "estimate"]]
+            predicted = fit.predict(rows, se=True).filter(regex="link|^estimate$")
             pd.concat([rows, predicted], axis=1).to_csv(FOLDER / run / "predictions.csv", index=False)
             fit.parameters[["estimate", "se"]].to_csv(FOLDER / run / "parameters.csv")
             print(run, fit)

@@ -15,7 +15,7 @@ from spatiotorch.cli.areas import noted_as_cells, warn_of_no_area
 from spatiotorch.cli.naming import file_name, flat
 from spatiotorch.disk import file_checksum, write_whole
 from spatiotorch.errors import InputError, SpatiotorchError
-from spatiotorch.io.config import Config
+from spatiotorch.io.config import Config, filled
 from spatiotorch.io.run_folder import FIGURES, REPORT, RunFolder
 from spatiotorch.parallel.task import describe
 from spatiotorch.plots.report import Exhibit, render_report
@@ -55,7 +55,8 @@ def derive(fit: Fit, config: Config, folder: RunFolder, figures: bool, noted: li
         for source in ["common"] if kind == "module" else ["common", kind]:
             for output in _outputs(source, fit, config, writer):
                 writer.add(output.name, output.title, output.caption, output.make, output.in_report)
-        writer.add("report", "Report", "", lambda: render_report(writer.summary, writer.exhibits, config.content))
+        shown = filled(config.settings, config.recipe, nulls=False)
+        writer.add("report", "Report", "", lambda: render_report(writer.summary, writer.exhibits, shown))
     writer.summary["finished"] = True
     folder.write_summary(writer.summary)
     return writer.summary

@@ -1,6 +1,7 @@
 """A config: which table to read, which model to build, how to fit it and where to predict."""
 
-import copy
+import contextlib
+import json
 import os
 import time
 from collections.abc import Mapping
@@ -62,12 +63,20 @@ def checked_settings(document: Document, name: str) -> tuple[ConfigSettings, Rec
     return settings, validated(recipe, document, name, ("model",), sections)
 
 
+def filled(settings: ConfigSettings, recipe: Recipe, *, nulls: bool = True) -> dict[str, Any]:
+    """A config as JSON data with its defaults written out, which means the same when the defaults have changed."""
+    content = settings.model_dump(exclude_none=not nulls)
+    content["model"] = {"type": settings.model["type"]} | recipe.model_dump(by_alias=True, exclude_none=not nulls)
+    return json.loads(json.dumps(content))
+
+
 @final
 class Config:
-    """What `read_config` returns. Only `fit`, `table` and `grid` are public.
+    """What `read_config` returns. Only `table`, `grid`, `prepare`, `build` and `fit` are public.
 
     Attributes:
         recipe: the `model` section, which builds the model; `settings` has the other sections.
+        content: every setting, with the defaults filled in. It is what a run saves.
         table, grid: the rows to use, as they were read. `rows` counts those that were left out.
         area, region: the grid's expression for the area of a cell, and any column that divides it into regions.
         counts_cells: whether there is a grid that gives no area, so that each cell counts as 1.
@@ -84,7 +93,7 @@ class Config:
     ) -> None:
         document = document if isinstance(document, Document) else Document(document, {})
         self.settings, self.recipe = checked_settings(document, name)
-        self.content: dict[str, Any] = copy.deepcopy(document.content)
+        self.content = filled(self.settings, self.recipe)
         self.files = files
         if isinstance(self.recipe, UserModule):
             if not allow_code:
@@ -110,8 +119,12 @@ class Config:
             self.grid, self.rows["grid"] = grid.read(files)
         self.checksums()
 
+    def prepare(self) -> pd.DataFrame:
+        """`table` as the model takes it, with one row for each observation: a wide table is stacked."""
+        return self.recipe.prepare(self.table)
+
     def build(self, table: pd.DataFrame, **fit_options: Any) -> LatentModel:
-        """The model for a table that the recipe has prepared. The options are for any preliminary fit."""
+        """The model for rows of `prepare()`, without the `fit` section. The options are for any preliminary fit."""
         return self.recipe.build(table, self._context(fit_options))
 
     def _context(self, fit_options: dict[str, Any]) -> Context:
@@ -127,7 +140,7 @@ class Config:
         load_trainer()
         options = self.settings.fit.options() | options
         began = time.perf_counter()
-        table = self.recipe.prepare(self.table)
+        table = self.prepare()
         context = self._context({key: options[key] for key in _FOR_BUILDING if key in options})
         model = self.recipe.build(table, context)
         if not model.is_set_up:
@@ -151,8 +164,11 @@ class Config:
                 self._checksums[path] = file_checksum(self.files.resolve(path))
         return dict(self._checksums)
 
-    def changes_from(self, content: Mapping[str, Any], checksums: Mapping[str, str]) -> list[str]:
+    def changes_from(self, content: dict[str, Any], checksums: Mapping[str, str]) -> list[str]:
         """The keys and files that differ from those of an earlier fit."""
+        # A config that an earlier version saved lacks the keys that were added since.
+        with contextlib.suppress(InputError):
+            content = filled(*checked_settings(Document(content, {}), "the earlier config"))
         keys = [f"`{key}`" for key in _differences(self.content, content, "")]
         return keys + [path for path, before in checksums.items() if file_checksum(self.files.resolve(path)) != before]
 
@@ -160,8 +176,7 @@ class Config:
 def _differences(now: Any, before: Any, key: str) -> list[str]:
     if now == before:
         return []
-    if not (isinstance(now, dict | None) and isinstance(before, dict | None)):
+    if not (isinstance(now, dict) and isinstance(before, dict)):
         return [key]
-    now, before = now or {}, before or {}
     found = [d for k in now | before for d in _differences(now.get(k), before.get(k), f"{key}.{k}".lstrip("."))]
     return found or [key]

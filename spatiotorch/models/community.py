@@ -58,7 +58,7 @@ class Community(SpeciesRecipe):
         # A wrong rank is refused before the mesh is made.
         interaction_matrix(species, **self.interactions.model_dump())
         likelihood = self._likelihood(species)
-        mesh = self.mesh.build(table, self.coordinates, self.crs, context.files)
+        mesh = self.mesh.build(table, self.coordinates, self.crs, context.files, owner="model")
         space = self.mesh.matern(mesh, context.files, self.anisotropy)
         covariance = self.process_covariance
         parts: dict[str, dict[str, nn.Term]] = {}

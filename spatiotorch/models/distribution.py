@@ -7,12 +7,12 @@ once for each predictor of the family.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from pydantic import Field as Setting
-from pydantic import model_validator
+from pydantic import SerializerFunctionWrapHandler, field_serializer, model_validator
 
 from spatiotorch import nn
 from spatiotorch.errors import InputError
@@ -26,6 +26,7 @@ from spatiotorch.models.recipe import (
     Settings,
     likelihood_from,
     model_terms,
+    only,
     predictor_position,
 )
 from spatiotorch.nn.terms.formula import FormulaParts
@@ -74,6 +75,11 @@ class Distribution(Recipe, PredictorSettings):
             raise ValueError("`local_trends` needs a trend field, as in spatially_varying: {trend: center(year)}")
         return self
 
+    @field_serializer("parts", mode="wrap")
+    def _as_given(self, parts: dict[str, PredictorSettings], dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """A key that a part leaves out follows the model's, which a default written in its place would overrule."""
+        return {name: only(part, parts[name].model_fields_set) for name, part in dump(parts).items()}
+
     def build(self, table: pd.DataFrame, context: Context | None = None) -> nn.LatentModel:
         context = context or Context()
         response, covariates = split_formula(self.formula)
@@ -84,7 +90,7 @@ class Distribution(Recipe, PredictorSettings):
         predictors = {name: self._predictor(name) for name in likelihood.predictors}
         matern = None
         if self.mesh is not None and any(settings.has_fields for settings in predictors.values()):
-            mesh = self.mesh.build(table, self.coordinates, self.crs, context.files)
+            mesh = self.mesh.build(table, self.coordinates, self.crs, context.files, owner="model")
             matern = partial(self.mesh.matern, mesh, context.files, nn.Anisotropy() if self.anisotropy else False)
         parts = {
             name: self._terms(settings, table, matern, position == likelihood.offset_predictor)

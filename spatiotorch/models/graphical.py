@@ -10,14 +10,14 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import field_validator, model_validator
+from pydantic import SerializerFunctionWrapHandler, field_serializer, field_validator, model_validator
 
 from spatiotorch import nn
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.models.files import Files
 from spatiotorch.models.graphical_axes import AxisSettings
 from spatiotorch.models.graphical_paths import OPTIONS, PathSetting, build_paths
-from spatiotorch.models.recipe import Context, FamilySetting, Recipe, families_for, likelihood_from, model_terms
+from spatiotorch.models.recipe import Context, FamilySetting, Recipe, families_for, likelihood_from, model_terms, only
 from spatiotorch.nn.paths.field import PathField
 from spatiotorch.nn.paths.notation import arrows
 from spatiotorch.nn.precisions.variables import Variables
@@ -67,6 +67,10 @@ class Graphical(Recipe):
         if self.time is not None and self.time not in self._of_kind("ordered"):
             raise ValueError(f"`time` must be one of the ordered axes, but is '{self.time}'")
         return self
+
+    @field_serializer("axes", mode="wrap")
+    def _of_their_kinds(self, axes: dict[str, AxisSettings], dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {name: only(axis, axes[name].own_keys) for name, axis in dump(axes).items()}
 
     @property
     def variable_column(self) -> str | None:

@@ -67,13 +67,16 @@ class AxisSettings(Settings):
 
     @model_validator(mode="after")
     def _of_one_kind(self) -> Self:
-        keys = _KEYS[self.type]
-        if self.type in keys and getattr(self, self.type) is None:
+        if self.type in self.own_keys and getattr(self, self.type) is None:
             raise ValueError(f"the axis needs its `{self.type}`")
-        if stray := sorted(self.model_dump(exclude_defaults=True).keys() - keys - {"type"}):
+        if stray := sorted(self.model_dump(exclude_defaults=True).keys() - self.own_keys):
             home = next(kind for kind in _KEYS if stray[0] in _KEYS[kind])
             raise ValueError(f"`{stray[0]}` is for an axis of the kind {home}, but this one is {self.type}")
         return self
+
+    @property
+    def own_keys(self) -> set[str]:
+        return {"type", *_KEYS[self.type]}
 
     @property
     def evolves(self) -> bool:
@@ -92,7 +95,8 @@ class AxisSettings(Settings):
         if self.graph is not None:
             return Places(name, Graph.from_edges(files.table(self.graph), directed=self.directed))
         if self.mesh is not None:
-            return self.mesh.matern(self.mesh.build(table, self.coordinates, self.crs, files), files)
+            mesh = self.mesh.build(table, self.coordinates, self.crs, files, owner=f"axis {name}")
+            return self.mesh.matern(mesh, files)
         return Steps(name, step=self.step, extra=self.extra) if self.type == "ordered" else IID(name)
 
     def select(self, name: str, table: pd.DataFrame, files: Files) -> pd.DataFrame:

@@ -9,13 +9,13 @@ from typing import Any, Literal, Self
 
 import pandas as pd
 from pydantic import Field as Setting
-from pydantic import model_validator
+from pydantic import SerializerFunctionWrapHandler, field_serializer, model_validator
 
 from spatiotorch import nn
 from spatiotorch.errors import InputError
 from spatiotorch.models.joint_gp_starts import choose_start
 from spatiotorch.models.mesh_settings import MeshSettings
-from spatiotorch.models.recipe import Context, FamilySetting, Settings, likelihood_from
+from spatiotorch.models.recipe import Context, FamilySetting, Settings, likelihood_from, only
 from spatiotorch.models.species import SpeciesRecipe
 from spatiotorch.nn.kernels.species import CorrelationPrior
 from spatiotorch.nn.terms.coregionalised import BOUNDARY, SIZE, BasisProcess, CoregionalisedField
@@ -33,6 +33,7 @@ _LOG_LINK = (
     nn.EncounterLognormal,
 )
 _OWN_NAMES = ("intercept", "effort", "fixed")
+_SCALABLE_KEYS = {"size", "boundary", "mesh"}
 
 
 class TermSettings(Settings):
@@ -81,10 +82,15 @@ class JointGP(SpeciesRecipe):
         for name, term in self.terms.items():
             if name in _OWN_NAMES:
                 raise ValueError(f"the model has a term '{name}' of its own: call yours something else")
-            given = sorted({"size", "boundary", "mesh"} & term.model_dump(exclude_defaults=True).keys())
+            given = sorted(_SCALABLE_KEYS & term.model_dump(exclude_defaults=True).keys())
             if given and not self.scalable:
                 raise ValueError(f"`{given[0]}` in the term '{name}' is an approximation, and needs `scalable: true`")
         return self
+
+    @field_serializer("terms", mode="wrap")
+    def _in_effect(self, terms: dict[str, TermSettings], dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        keys = TermSettings.model_fields.keys() - (() if self.scalable else _SCALABLE_KEYS)
+        return {name: only(term, keys) for name, term in dump(terms).items()}
 
     def build(self, table: pd.DataFrame, context: Context | None = None) -> nn.LatentModel:
         context, column = context or Context(), self.species_column
@@ -103,7 +109,7 @@ class JointGP(SpeciesRecipe):
             for name, inputs in settings.parts(key).items():
                 if name in terms:
                     raise InputError(f"Two terms are called '{name}'. Rename one, or list each input once.")
-                terms[name] = self._term(settings, inputs, table, context)
+                terms[name] = self._term(name, settings, inputs, table, context)
         model = nn.LatentModel(self.response_column, nn.ByGroup(column, families), terms, species=column)
         choose_start(model, table, self.starts, context)
         return model
@@ -115,14 +121,17 @@ class JointGP(SpeciesRecipe):
             raise InputError(f"`effort` names '{unknown[0]}', but the species are {', '.join(species)}.")
         return self.effort
 
-    def _term(self, settings: TermSettings, inputs: list[str], table: pd.DataFrame, context: Context) -> nn.Term:
+    def _term(
+        self, name: str, settings: TermSettings, inputs: list[str], table: pd.DataFrame, context: Context
+    ) -> nn.Term:
         sharing: dict[str, Any] = settings.model_dump(include={"correlated", "factors", "only"})
         sharing |= {"species": self.species_column, "correlation_prior": self.correlation_prior}
         if not self.scalable:
             return GaussianProcess(inputs, settings.kernel, **sharing)
         if settings.mesh is None:
             return BasisProcess(inputs, settings.kernel, size=settings.size, boundary=settings.boundary, **sharing)
-        mesh = settings.mesh.build(table, [text.strip("`") for text in inputs], settings.crs, context.files)
+        coordinates = [text.strip("`") for text in inputs]
+        mesh = settings.mesh.build(table, coordinates, settings.crs, context.files, owner=f"term {name}")
         return CoregionalisedField(settings.mesh.matern(mesh, context.files), **sharing)
 
 

@@ -1,7 +1,5 @@
 """The `mesh:` key of a config: a mesh from two files, or made from the data's positions."""
 
-import hashlib
-import json
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -54,8 +52,14 @@ class MeshSettings(BaseModel):
             raise ValueError("give one of `cutoff`, `knots`, or the files `vertices` and `triangles`")
         return self
 
-    def build(self, table: pd.DataFrame, coordinates: Sequence[str], crs: str | int | None, files: Files) -> Mesh:
-        """The mesh for these observations. One that is made here is remembered by `files`."""
+    def build(
+        self, table: pd.DataFrame, coordinates: Sequence[str], crs: str | int | None, files: Files, *, owner: str
+    ) -> Mesh:
+        """The mesh for these observations. One that is made here is remembered by `files`.
+
+        Args:
+            owner: its place in the config, which tells the meshes of one model apart. Saved runs rely on its spelling.
+        """
         names = column_pair(coordinates)
         if self.vertices is not None and self.triangles is not None:
             tables = files.table(self.vertices), files.table(self.triangles)
@@ -68,9 +72,7 @@ class MeshSettings(BaseModel):
             points = pd.DataFrame({name: numeric_column(table, name) for name in names}, index=table.index)
             return Mesh.from_points(points, crs=crs, **arguments).to_arrays()
 
-        # Two meshes of one run must not be taken for each other.
-        digest = hashlib.sha256(json.dumps([self._making(), names, str(crs)], sort_keys=True).encode()).hexdigest()
-        return Mesh.from_arrays(files.remember(f"mesh_{digest[:12]}", make))
+        return Mesh.from_arrays(files.remember(f"mesh of {owner}", make))
 
     def matern(self, mesh: Mesh, files: Files, anisotropy: Anisotropy | bool = False) -> MeshPrecision:
         """A new precision, with a range of its own, on the mesh that `build` gave."""

@@ -1,7 +1,7 @@
 """A recipe is the `model:` part of a config: settings that compose modules into a `LatentModel`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,6 +52,11 @@ class Recipe(Settings, ABC):
     @abstractmethod
     def build(self, table: pd.DataFrame, context: Context | None = None) -> LatentModel:
         """The model, not yet set up, for a table that `prepare` gave."""
+
+
+def only(dumped: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    """Those of a part's dumped settings that have an effect, and so belong in a saved config."""
+    return {key: value for key, value in dumped.items() if key in keys}
 
 
 def families_for(labels: Sequence[str], setting: FamilySetting, kind: str) -> dict[str, FamilySetting]:

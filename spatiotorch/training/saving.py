@@ -38,6 +38,7 @@ class Origin:
     """The config that a fit came from, with all that it read.
 
     Attributes:
+        config: with its defaults filled in.
         checksums: of each file, under its path as the config wrote it.
         rows: how many were read, left out and used, for "data" and any "grid".
         table: the observations before the recipe prepared them.

@@ -74,7 +74,7 @@ def test_bad_input_exits_2_before_any_fitting(tmp_path, change, message):
 def test_an_index_in_cells_says_so_unless_it_was_asked_for(first, tmp_path):
     run, said = tmp_path / "run", "each cell counts as 1"
     done = fit_command(project(tmp_path, ("area: area, ", "")), run)
-    assert (done.code, said in done.err, said in summary_of(run)["warnings"][0]) == (0, True, True)
+    assert (done.code, done.err.count(said), said in summary_of(run)["warnings"][0]) == (0, 1, True)
     for name in ("index.csv", "index_by_region.csv"):
         assert pd.read_csv(run / name)["note"].str.contains(said).all()
     cells = st.read_config(first / "config.yaml").grid.assign(year=2001)
@@ -93,6 +93,8 @@ def test_a_fit_that_ran_out_of_steps_exits_3_and_can_be_given_more(first, tmp_pa
     assert (done.code, summary_of(run)["converged"]) == (3, False)
     assert "NOT converge" in done.out
     assert command("index", run).code == 3
+    done = command("predict", run, "--no-se", "--out", tmp_path / "predicted.csv")
+    assert (done.code, done.err.count("converge")) == (3, 1)
     assert fit_command(project(tmp_path), run, "--resume").code == 0
     assert summary_of(run)["nll"] == pytest.approx(summary_of(first / "run")["nll"], abs=1e-6)
     assert summary_of(run)["steps"] < summary_of(first / "run")["steps"]
@@ -162,6 +164,11 @@ def test_resume_makes_what_is_missing_without_fitting_again(config, tmp_path):
     assert contents(run / "model") == model
     next((run / "model").glob("arrays*")).write_bytes(b"")
     assert "is damaged" in fit_command(config, run, "--resume").err
+
+
+def test_resume_compares_what_a_config_means_and_not_how_it_is_written(config, tmp_path):
+    changes = ("{path: hauls.csv}", "hauls.csv"), ("  time:", "  spatial: yes\n  time:"), "fit: {reml: false}"
+    assert "had finished already" in fit_command(project(tmp_path, *changes), tmp_path / "run", "--resume").out
 
 
 def test_a_damaged_checkpoint_only_costs_the_steps(tmp_path):

@@ -1,10 +1,13 @@
+from pathlib import Path
+
 import pandas as pd
 import pytest
 import torch
 
 import spatiotorch as st
-from spatiotorch.io.config import read_document
+from spatiotorch.io.config import Config, checked_settings, filled, read_document
 from spatiotorch.io.responses import matching_columns, with_response
+from spatiotorch.io.yaml_text import Document
 from tests.projects import CONFIG, project
 from tests.shared import DATA, REFERENCE, needs_shared, reference
 from tests.surveys import small_survey
@@ -90,6 +93,39 @@ def test_rows_are_dropped_only_on_request_and_counted(tmp_path):
 def test_a_grid_that_cannot_be_predicted_on_is_refused_in_python_too(tmp_path):
     with pytest.raises(st.InputError, match="cannot predict on the `grid`"):
         st.read_config(project(tmp_path, ("1 + depth", "1 + catch"))).fit()
+
+
+@pytest.mark.parametrize("folder", ["configs", "modules", pytest.param(REFERENCE, marks=needs_shared, id="reference")])
+def test_every_example_means_the_same_with_its_defaults_filled_in(folder):
+    paths = list((Path(__file__).parents[2] / folder).glob("*.yaml"))
+    assert paths
+    for path in paths:
+        settings, recipe = checked_settings(read_document(path), path.name)
+        again, recipe_again = checked_settings(Document(filled(settings, recipe), {}), path.name)
+        assert again.model_dump(exclude={"model"}) == settings.model_dump(exclude={"model"}), path.name
+        assert recipe_again.model_dump() == recipe.model_dump(), path.name
+
+
+def test_a_part_still_follows_the_model_when_defaults_are_filled_in(tmp_path):
+    parts = "delta_gamma\n  spatiotemporal: iid\n  parts: {positive: {spatial: false}}"
+    config = st.read_config(project(tmp_path, ("poisson", parts), ("count ~", "catch ~")))
+    model = Config(config.content, config.files).build(config.table)
+    fields = {slot.name for slot in model.slots if "spati" in slot.name}
+    assert fields == {"encounter.spatial", "encounter.spatiotemporal", "positive.spatiotemporal"}
+
+
+def test_keys_without_effect_are_not_filled_in():
+    """They are refused unless they have their defaults, which may change."""
+    models = {
+        "axes": {"type": "graphical", "formula": "count ~ 1", "axes": {"a": "unordered"}},
+        "terms": {"type": "joint_gp", "responses": ["count"], "terms": {"a": {"inputs": ["depth"]}}},
+    }
+    found = {}
+    for key, model in models.items():
+        document = Document({"data": "hauls.csv", "model": model | {"family": "poisson"}}, {})
+        found[key] = filled(*checked_settings(document, "config"))["model"][key]["a"]
+    assert found["axes"] == {"type": "unordered"}
+    assert (found["terms"]["kernel"], "size" in found["terms"]) == ("rbf", False)
 
 
 def test_the_fit_section_reaches_the_fit(tmp_path):

@@ -11,6 +11,9 @@ import pytest
 
 import spatiotorch as st
 from spatiotorch import nn
+from spatiotorch.io.config import Config
+from spatiotorch.models.distribution import Distribution
+from spatiotorch.models.files import Files
 from spatiotorch.nn.priors import Exponential, Reciprocal
 from tests.projects import command, contents, fit_command, project
 from tests.stand_in import StandIn
@@ -93,6 +96,29 @@ def test_a_run_needs_none_of_its_files_and_can_be_saved_again(tmp_path):
     loaded = st.load(tmp_path / "second")
     assert_same(loaded, fit)
     pd.testing.assert_frame_equal(loaded.origin.grid, config.grid)
+
+
+def test_a_later_change_of_default_does_not_alter_a_saved_run(tmp_path, monkeypatch):
+    class Later(Distribution):
+        spatiotemporal: str = "iid"
+
+    path = project(tmp_path)
+    fit = st.read_config(path).fit(progress=False)
+    fit.save(tmp_path / "fit")
+    monkeypatch.setattr("spatiotorch.io.config.recipe_class", lambda _: Later)
+    assert st.read_config(path).recipe.spatiotemporal == "iid"
+    assert_same(st.load(tmp_path / "fit"), fit)
+
+
+def test_each_term_keeps_its_own_mesh(tmp_path):
+    small_survey().to_csv(tmp_path / "hauls.csv", index=False)
+    space = {"inputs": ["x", "y"], "kernel": "matern32"}
+    terms = {"fine": space | {"mesh": {"cutoff": 0.8}}, "coarse": space | {"mesh": {"cutoff": 2}}}
+    model = {"type": "joint_gp", "responses": ["count"], "family": "poisson", "scalable": True, "starts": 1}
+    config = Config({"data": "hauls.csv", "model": model | {"terms": terms}}, Files(tmp_path))
+    table = config.prepare()
+    sizes = {slot.name: slot.term.precision.size for slot in config.build(table).setup(table).slots}
+    assert sizes["fine"] > sizes["coarse"]
 
 
 def test_any_damage_is_found(fit, saved):

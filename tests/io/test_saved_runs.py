@@ -15,6 +15,7 @@ import spatiotorch as st
 from spatiotorch.io.config import TYPES
 from spatiotorch.io.settings import ConfigSettings
 from spatiotorch.io.user_module import UserModule
+from spatiotorch.models.files import Files
 from spatiotorch.models.registry import recipe_class
 from spatiotorch.training import saving
 from spatiotorch.training.checks import Check
@@ -25,13 +26,18 @@ RUNS = Path(__file__).parents[1] / "fixtures" / "saved_runs"
 
 
 @pytest.mark.parametrize("kind", sorted({*TYPES, *(path.parent.name for path in RUNS.glob("*/fit.json"))} - {"module"}))
-def test_a_saved_run_predicts_as_it_did(kind, tmp_path):
+def test_a_saved_run_predicts_as_it_did(kind, tmp_path, monkeypatch):
+    # Today's generator would make the same mesh again, and so hide that the saved one is no longer found.
+    monkeypatch.setattr(Files, "remember", lambda files, key, make: files.arrays[key])
     expected = pd.read_csv(RUNS / kind / "predictions.csv")
     done = command("predict", RUNS / kind, RUNS / kind / "predictions.csv", "--out", tmp_path / "again.csv")
     assert done.code == 0, done.err
     again = pd.read_csv(tmp_path / "again.csv")
-    np.testing.assert_allclose(again[["link", "estimate"]], expected[["link", "estimate"]], rtol=1e-7, atol=1e-8)
-    np.testing.assert_allclose(again["link_se"], expected["link_se"], rtol=1e-5)
+    links = [name for name in expected if "link" in name and not name.endswith("_se")]
+    values, errors = [*links, "estimate"], [f"{name}_se" for name in links]
+    assert links
+    np.testing.assert_allclose(again[values], expected[values], rtol=1e-7, atol=1e-8)
+    np.testing.assert_allclose(again[errors], expected[errors], rtol=1e-5)
     parameters = pd.read_csv(RUNS / kind / "parameters.csv", index_col="name")
     loaded = st.load(RUNS / kind).parameters.loc[parameters.index, ["estimate", "se"]]
     np.testing.assert_allclose(loaded, parameters, rtol=1e-5, atol=1e-8)

@@ -31,32 +31,31 @@ def files(tmp_path):
 
 @pytest.mark.parametrize("path", ["sea.csv", "sea.geojson"])
 def test_a_boundary_with_a_hole(files, path):
-    mesh = MeshSettings(cutoff=1, boundary=path).build(HAULS, ["x", "y"], None, files)
+    mesh = MeshSettings(cutoff=1, boundary=path).build(HAULS, ["x", "y"], None, files, owner="model")
     assert mesh.elements().mass.sum() == pytest.approx(88)
 
 
 def test_a_broken_boundary_is_named(files):
     with pytest.raises(InputError, match=r"broken\.geojson"):
-        MeshSettings(cutoff=1, boundary="broken.geojson").build(HAULS, ["x", "y"], None, files)
+        MeshSettings(cutoff=1, boundary="broken.geojson").build(HAULS, ["x", "y"], None, files, owner="model")
 
 
 def test_files_barrier_and_projection(files):
     barrier = {"path": "island.csv", "range_fraction": 0.2}
     settings = MeshSettings(vertices="vertices.csv", triangles="triangles.csv", projection="nearest", barrier=barrier)
-    precision = settings.matern(settings.build(HAULS, ["x", "y"], None, files), files, True)
+    precision = settings.matern(settings.build(HAULS, ["x", "y"], None, files, owner="model"), files, True)
     assert (precision.on_land.sum(), precision.range_fraction) == (24, 0.2)
     assert precision.project(HAULS).nnz == len(HAULS)
     assert precision.anisotropy is not None
 
 
-def test_a_generated_mesh_is_remembered(files):
-    settings = MeshSettings(cutoff=100)
-    first = settings.build(HAULS, ["x", "y"], "auto", files)
-    saved = MeshSettings(**settings.model_dump())
-    again = saved.build(HAULS[:0], ["x", "y"], "auto", Files(arrays=files.arrays))
+def test_a_generated_mesh_is_remembered_by_its_owner_alone(files):
+    first = MeshSettings(cutoff=100).build(HAULS, ["x", "y"], "auto", files, owner="term a")
+    later = MeshSettings(cutoff=100, min_angle=15)
+    again = later.build(HAULS[:0], ["x", "y"], "auto", Files(arrays=files.arrays), owner="term a")
     np.testing.assert_array_equal(again.vertices, first.vertices)
     assert again.crs == first.crs
-    assert MeshSettings(cutoff=50).build(HAULS, ["x", "y"], "auto", files).n_vertices > first.n_vertices
+    assert MeshSettings(cutoff=50).build(HAULS, ["x", "y"], "auto", files, owner="term b").n_vertices > first.n_vertices
 
 
 @pytest.mark.parametrize(
