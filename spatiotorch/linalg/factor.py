@@ -14,8 +14,8 @@ The work is in upper triangles, because products with wide results are the faste
 """
 
 from contextlib import AbstractContextManager, nullcontext
-from itertools import islice
-from typing import final
+from functools import partial
+from typing import NamedTuple, final
 
 import torch
 from torch import Tensor
@@ -26,14 +26,20 @@ from spatiotorch.linalg.constant import Constant
 from spatiotorch.linalg.exchange import add_to_parents, take_from_parents
 from spatiotorch.linalg.memory import allocate
 from spatiotorch.linalg.plan import Panel, Plan
+from spatiotorch.linalg.workspace import Blocks, Elimination, Inversion, Vectors, borrowed
 
-# Rows of a Schur complement updated in one product on the CPU, where skipping the lower triangle pays for the calls.
-_STRIP = 128
 # Under this many entries a front, a copy costs less than torch's loop over the fronts of a strided result.
 _SMALL = 1500
 
-# Each panel with its P and Pᵀ.
-Panels = list[tuple[Panel, Tensor, Tensor]]
+
+class _Kept(NamedTuple):
+    """A panel's P, its transpose, and its parts at the pivots and beside them."""
+
+    panel: Panel
+    whole: Tensor
+    transposed: Tensor
+    pivots: Tensor
+    beside: Tensor
 
 
 @final
@@ -47,10 +53,10 @@ class Factor(Constant):
         super().__init__()
         # A matrix without rows has no plan.
         self._plan = plan
-        self._panels: Panels = []
+        self._panels: list[_Kept] = []
         logdet = values.new_zeros(())
         if plan is not None:
-            with _lean(values), plan.workspace() as workspace:
+            with _lean(values), _blocks(plan) as workspace:
                 self._panels, logdet = _factorize(plan, values.detach(), workspace)
         self.logdet = logdet.clone()
 
@@ -69,18 +75,26 @@ class Factor(Constant):
             raise InputError(f"The factor is on {self.logdet.device}, but the right-hand side is on {b.device}.")
         if plan is None or b.numel() == 0:
             return torch.zeros_like(b)
-        with _lean(b):
-            x = _substitute(plan, self._panels, b.detach(), forward)
-        return x.index_select(0, plan.slot_of_row).view(b.shape)
+        width, solution = b.shape[1:].numel(), b.new_empty(b.shape)
+        spares = plan.spares(Vectors) if width == 1 else None
+        with _lean(b), borrowed(spares, partial(Vectors, plan, width)) as workspace:
+            _substitute(plan, self._panels, b.detach(), forward, workspace, solution)
+        return solution
 
     def selected_inverse(self) -> Tensor:
         """The entries of H⁻¹ on the solver's pattern, in its order."""
         plan = self._plan
         if plan is None:
             return self.logdet.new_zeros(0)
-        with _lean(self.logdet), plan.workspace() as workspace:
-            entries = _select_inverse(plan, self._panels, workspace)
-        return entries.index_select(0, plan.positions)
+        selected = self.logdet.new_empty(plan.positions.shape)
+        with _lean(self.logdet), _blocks(plan) as workspace:
+            _select_inverse(plan, self._panels, workspace)
+            torch.index_select(workspace.entries, 0, plan.positions, out=selected)
+        return selected
+
+
+def _blocks(plan: Plan) -> AbstractContextManager[Blocks]:
+    return borrowed(plan.spares(Blocks), partial(Blocks, plan))
 
 
 def _lean(operand: Tensor) -> AbstractContextManager[object]:
@@ -88,21 +102,21 @@ def _lean(operand: Tensor) -> AbstractContextManager[object]:
     return torch.inference_mode() if operand.is_cpu else nullcontext()
 
 
-def _factorize(plan: Plan, values: Tensor, workspace: Tensor) -> tuple[Panels, Tensor]:
-    stored = allocate(plan.stored, values.device)
-    entries = torch.cat([values, values.new_ones(1)]).index_select(0, plan.sources)
+def _factorize(plan: Plan, values: Tensor, workspace: Blocks) -> tuple[list[_Kept], Tensor]:
+    stored, memory = allocate(plan.stored, values.device), workspace.memory
+    torch.index_select(torch.cat([values, values.new_ones(1)]), 0, plan.sources, out=workspace.entries)
     panels, failures = [], []
-    for group in plan.groups:
-        for opened in group.opens:
-            workspace[opened].zero_()
-        workspace.index_add_(0, group.targets, entries[group.entries])
-        block = workspace[group.block].view(group.count, group.rows, group.rows)
-        for panel in group.panels:
-            kept = stored[panel.stored].view(group.count, panel.stop - panel.start, -1)
-            failures.append(_eliminate(block, panel, kept, plan.identity))
-            panels.append((panel, kept, kept.mT))
+    for turn, group in enumerate(plan.groups):
+        for block in workspace.opened[turn]:
+            block.zero_()
+        memory.index_add_(0, group.targets, workspace.entries_by_group[turn])
+        for panel, parts in zip(group.panels, workspace.eliminations[turn], strict=True):
+            width, length = panel.stop - panel.start, group.rows - panel.start
+            whole = stored.as_strided((group.count, width, length), (width * length, length, 1), panel.stored.start)
+            panels.append(_Kept(panel, whole, whole.mT, *whole.split_with_sizes([width, length - width], 2)))
+            failures.append(_eliminate(parts, panels[-1]))
         if group.rows > group.pivots:
-            add_to_parents(workspace, group, block)
+            add_to_parents(memory, group, workspace.blocks[turn])
     logdet = -2 * stored.index_select(0, plan.diagonal).log().sum()
     # A NaN or an infinity anywhere in H reaches a pivot, so one look at the device covers every failure.
     if torch.cat(failures).any() | ~logdet.isfinite():
@@ -110,54 +124,41 @@ def _factorize(plan: Plan, values: Tensor, workspace: Tensor) -> tuple[Panels, T
     return panels, logdet
 
 
-def _substitute(plan: Plan, panels: Panels, b: Tensor, forward: bool) -> Tensor:
-    """The solution, by slots. A single vector multiplies from the left, which MKL does three times as fast."""
-    width = b.shape[1:].numel()
-    tail = () if width == 1 else (width,)
-    both = b.new_zeros(2 * plan.slots, *tail)
-    x = both[plan.slots :]
-    (both if forward else x).index_copy_(0, plan.slot_of_row, b.reshape(-1, *tail))
-    for panel, kept, transposed in panels if forward else ():
-        count, known = kept.shape[0], both[panel.slots]
-        product = known.view(count, 1, -1).bmm(kept) if width == 1 else transposed.bmm(known.view(count, -1, width))
-        both.index_add_(0, panel.forward, product.view(-1, *tail))
-    for panel, kept, transposed in reversed(panels):
-        count, known = kept.shape[0], x.index_select(0, panel.backward)
-        if width == 1:
-            torch.bmm(known.view(count, 1, -1), transposed, out=x[panel.slots].view(count, 1, -1))
-        else:
-            torch.bmm(kept, known.view(count, -1, width), out=x[panel.slots].view(count, -1, width))
-    return x
+def _substitute(plan: Plan, panels: list[_Kept], b: Tensor, forward: bool, workspace: Vectors, out: Tensor) -> None:
+    both, x = workspace.both.zero_(), workspace.second
+    is_single, shape = both.ndim == 1, (-1, *both.shape[1:])
+    (both if forward else x).index_copy_(0, plan.slot_of_row, b.reshape(shape))
+    steps = list(zip(panels, workspace.substitutions, strict=True))
+    for kept, (known, _, rows, listed) in steps if forward else ():
+        torch.bmm(*((known, kept.whole) if is_single else (kept.transposed, known)), out=rows)
+        both.index_add_(0, kept.panel.forward, listed)
+    for kept, (_, solved, rows, listed) in reversed(steps):
+        torch.index_select(x, 0, kept.panel.backward, out=listed)
+        torch.bmm(*((rows, kept.transposed) if is_single else (kept.whole, rows)), out=solved)
+    torch.index_select(x, 0, plan.slot_of_row, out=out.view(shape))
 
 
-def _select_inverse(plan: Plan, panels: Panels, workspace: Tensor) -> Tensor:
-    entries = allocate(plan.sources.numel(), workspace.device)
+def _select_inverse(plan: Plan, panels: list[_Kept], workspace: Blocks) -> None:
+    """Leaves the entries in the workspace."""
     backwards = reversed(panels)
-    for group in reversed(plan.groups):
-        block = workspace[group.block].view(group.count, group.rows, group.rows)
+    for turn, group in reversed(list(enumerate(plan.groups))):
         if group.rows > group.pivots:
-            take_from_parents(workspace, group, block)
-        for panel, kept, _ in islice(backwards, len(group.panels)):
-            _invert(block, panel, kept, mirror=group.has_children or panel.start > 0)
-        torch.index_select(workspace, 0, group.targets, out=entries[group.entries])
-    return entries
+            take_from_parents(workspace.memory, group, workspace.blocks[turn])
+        for parts in reversed(workspace.inversions[turn]):
+            _invert(parts, next(backwards))
+        torch.index_select(workspace.memory, 0, group.targets, out=workspace.entries_by_group[turn])
 
 
-def _eliminate(block: Tensor, panel: Panel, kept: Tensor, identity: Tensor) -> Tensor:
+def _eliminate(parts: Elimination, kept: _Kept) -> Tensor:
     """Eliminate a panel in place and write P to `kept`. The result is not zero for a front that failed."""
-    start, stop = panel.start, panel.stop
-    width, rest = stop - start, block.shape[1] - stop
-    lower, failed = torch.linalg.cholesky_ex(block[:, start:stop, start:stop].mT)
-    inverse = torch.linalg.solve_triangular(lower, identity[:width, :width], upper=False)
-    kept[:, :, :width] = inverse.mT
-    if rest:
-        beside = torch.bmm(inverse, block[:, start:stop, stop:])
-        _subtract_product(kept[:, :, width:], inverse.mT, beside, keep=0)
-        strips = max(1, rest // _STRIP) if block.is_cpu else 1
-        for strip in range(strips):
-            low, high = rest * strip // strips, rest * (strip + 1) // strips
-            target = block[:, stop + low : stop + high, stop + low :]
-            _subtract_product(target, beside[:, :, low:high].mT, beside[:, :, low:], keep=1)
+    lower, failed = torch.linalg.cholesky_ex(parts.pivots)
+    inverse = torch.linalg.solve_triangular(lower, parts.identity, upper=False)
+    kept.pivots.copy_(transposed := inverse.mT)
+    if parts.strips:
+        torch.bmm(inverse, parts.beside, out=parts.scaled)
+        _subtract_product(kept.beside, transposed, parts.scaled, keep=0)
+        for strip in parts.strips:
+            _subtract_product(*strip, keep=1)
     return failed
 
 
@@ -172,15 +173,11 @@ def _subtract_product(target: Tensor, a: Tensor, b: Tensor, keep: int) -> None:
         torch.neg(torch.bmm(a, b), out=target)
 
 
-def _invert(block: Tensor, panel: Panel, kept: Tensor, mirror: bool) -> None:
-    """Extend the inverse from the rows after a panel to the panel, with the lower triangle if it will be read."""
-    start, stop = panel.start, panel.stop
-    width = stop - start
-    rows = block[:, start:stop, start:]
-    rows[:, :, :width] = kept[:, :, :width]
-    if block.shape[1] > stop:
-        side = torch.bmm(kept[:, :, width:], block[:, stop:, stop:])
-        rows[:, :, width:] = side
-        if mirror:
-            block[:, stop:, start:stop] = side.mT
-    rows[:, :, :width] = torch.bmm(rows, kept.mT)
+def _invert(parts: Inversion, kept: _Kept) -> None:
+    """Extend the inverse from the rows after a panel to the panel."""
+    parts.pivots.copy_(kept.pivots)
+    if parts.rest.numel():
+        parts.beside.copy_(torch.bmm(kept.beside, parts.rest, out=parts.side))
+        if parts.mirror is not None:
+            parts.mirror.copy_(parts.side)
+    parts.pivots.copy_(torch.bmm(parts.rows, kept.transposed, out=parts.corner))

@@ -7,11 +7,9 @@ Vectors have one slot for each pivot, padding included.
 """
 
 from bisect import insort
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import final
+from typing import TypeVar, final
 
 import numba
 import numpy as np
@@ -22,9 +20,10 @@ from torch import Tensor
 from spatiotorch.linalg.constant import Constant
 from spatiotorch.linalg.costs import Costs
 from spatiotorch.linalg.fronts import Fronts, inverse
-from spatiotorch.linalg.memory import allocate
 from spatiotorch.linalg.ordering import adjacency, index_arrays
 from spatiotorch.linalg.pattern import Pattern
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, slots=True)
@@ -231,22 +230,14 @@ class Plan(Constant):
                     has_children=bool(layout.opened[g] < g),
                 )
             )
-        self.size, self._workspace, self._device = pattern.size, layout.workspace, device
+        self.size, self.workspace, self.device = pattern.size, layout.workspace, device
         self.sources, self.positions = tensor(sources), tensor(positions)
         self.slot_of_row, self.diagonal = tensor(slot[rank]), tensor(np.concatenate(diagonal))
         self.identity = tensor(np.eye(max(panel.stop - panel.start for g in self.groups for panel in g.panels)))
 
-    @contextmanager
-    def workspace(self) -> Iterator[Tensor]:
-        """Lend an uninitialised workspace. The CPU keeps one of modest size, as fresh pages are slow to touch."""
-        spare: list[Tensor] = self._cached("spare", list)
-        try:
-            workspace = spare.pop()
-        except IndexError:
-            workspace = allocate(self._workspace, self._device)
-        yield workspace
-        if workspace.is_cpu and workspace.nbytes < 2e8:
-            spare.append(workspace)
+    def spares(self, kind: type[T]) -> list[T] | None:
+        """The workspaces of a kind that are not in use; None if they are too large to keep, or not on the CPU."""
+        return self._cached(kind, list) if self.device.type == "cpu" and self.workspace < 2.5e7 else None
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ def test_random_patterns(size, density, seed, schedule):
 
 @pytest.mark.parametrize("name", ["empty", "wide fronts", "disconnected", "forest"])
 def test_on_another_device_and_in_dirty_memory(name, monkeypatch):
-    for module in ("plan", "factor"):
+    for module in ("workspace", "factor"):
         monkeypatch.setattr(
             f"spatiotorch.linalg.{module}.allocate",
             lambda length, device: torch.full((length,), np.nan, dtype=torch.float64, device=device),

@@ -1,0 +1,132 @@
+"""The memory that the numeric phase works in, cut beforehand into the views that its calls take.
+
+For small fronts, making a view costs as much as the arithmetic on it. So the CPU keeps a workspace for the next call,
+views and all; that also spares it fresh pages, which are slow to touch.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import NamedTuple, TypeVar, final
+
+from torch import Tensor
+
+from spatiotorch.linalg.memory import allocate
+from spatiotorch.linalg.plan import Group, Panel, Plan
+
+T = TypeVar("T")
+
+# Rows of a Schur complement updated in one product on the CPU, where skipping the lower triangle pays for the calls.
+_STRIP = 128
+
+
+class Elimination(NamedTuple):
+    """A panel's parts of the fronts [[A, B], [Bᵀ, C]], and room for V. Each strip of C comes with its two factors."""
+
+    pivots: Tensor
+    identity: Tensor
+    beside: Tensor
+    scaled: Tensor
+    strips: list[tuple[Tensor, Tensor, Tensor]]
+
+
+class Inversion(NamedTuple):
+    """A panel's parts of the inverse, and room for Σ₁₂ and Σ₁₁. `mirror` is Σ₂₁ᵀ, if that will be read."""
+
+    rows: Tensor
+    pivots: Tensor
+    beside: Tensor
+    rest: Tensor
+    mirror: Tensor | None
+    side: Tensor
+    corner: Tensor
+
+
+class Substitution(NamedTuple):
+    """A panel's pivots in the first and second vector, and room for its rows, shaped for products and for indexing."""
+
+    first: Tensor
+    second: Tensor
+    rows: Tensor
+    listed: Tensor
+
+
+@final
+class Blocks:
+    """For factoring and inverting. Its memory is not initialised."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.memory = allocate(plan.workspace, plan.device)
+        self.entries = allocate(plan.sources.numel(), plan.device)
+        self._room = allocate(max(p.stored.stop - p.stored.start for g in plan.groups for p in g.panels), plan.device)
+        self.blocks = [self.memory[g.block].view(g.count, g.rows, g.rows) for g in plan.groups]
+        self.entries_by_group = [self.entries[g.entries] for g in plan.groups]
+
+    @cached_property
+    def opened(self) -> list[list[Tensor]]:
+        return [[self.memory[block] for block in group.opens] for group in self._plan.groups]
+
+    @cached_property
+    def eliminations(self) -> list[list[Elimination]]:
+        return self._by_panel(self._elimination)
+
+    @cached_property
+    def inversions(self) -> list[list[Inversion]]:
+        return self._by_panel(self._inversion)
+
+    def _by_panel(self, cut: Callable[[Group, Tensor, int, int], T]) -> list[list[T]]:
+        pairs = zip(self._plan.groups, self.blocks, strict=True)
+        return [[cut(group, block, panel.start, panel.stop) for panel in group.panels] for group, block in pairs]
+
+    def _elimination(self, group: Group, block: Tensor, start: int, stop: int) -> Elimination:
+        width, rest = stop - start, group.rows - stop
+        scaled = self._room[: group.count * width * rest].view(group.count, width, rest)
+        number = max(1, rest // _STRIP) if block.is_cpu else 1
+        ends = [(rest * strip // number, rest * (strip + 1) // number) for strip in range(number if rest else 0)]
+        strips = [
+            (block[:, stop + low : stop + high, stop + low :], scaled[:, :, low:high].mT, scaled[:, :, low:])
+            for low, high in ends
+        ]
+        rows = block[:, start:stop]
+        return Elimination(
+            rows[:, :, start:stop].mT, self._plan.identity[:width, :width], rows[:, :, stop:], scaled, strips
+        )
+
+    def _inversion(self, group: Group, block: Tensor, start: int, stop: int) -> Inversion:
+        count, width, rest = group.count, stop - start, group.rows - stop
+        rows = block[:, start:stop, start:]
+        mirror = block[:, stop:, start:stop].mT if group.has_children or start > 0 else None
+        side, corner = (self._room[: count * width * cols].view(count, width, cols) for cols in (rest, width))
+        return Inversion(rows, rows[:, :, :width], rows[:, :, width:], block[:, stop:, stop:], mirror, side, corner)
+
+
+@final
+class Vectors:
+    """For solving with `width` right-hand sides. A single one lies in a row, as MKL is three times as fast that way."""
+
+    def __init__(self, plan: Plan, width: int) -> None:
+        panels = [(group.count, panel) for group in plan.groups for panel in group.panels]
+        self._tail = () if width == 1 else (width,)
+        self.both = allocate(2 * plan.slots * width, plan.device).view(-1, *self._tail)
+        self.second = self.both[plan.slots :]
+        self._room = allocate(max(len(p.backward) for _, p in panels) * width, plan.device).view(-1, *self._tail)
+        self.substitutions = [self._substitution(count, panel) for count, panel in panels]
+
+    def _substitution(self, count: int, panel: Panel) -> Substitution:
+        shape = (count, -1, *self._tail) if self._tail else (count, 1, -1)
+        listed = self._room[: len(panel.backward)]
+        first, second = self.both[panel.slots].view(shape), self.second[panel.slots].view(shape)
+        return Substitution(first, second, listed.view(shape), listed)
+
+
+@contextmanager
+def borrowed(spares: list[T] | None, make: Callable[[], T]) -> Iterator[T]:
+    """One of `spares` or a new one, which joins them afterwards. No two threads get the same."""
+    try:
+        workspace = (spares or []).pop()
+    except IndexError:
+        workspace = make()
+    yield workspace
+    if spares is not None:
+        spares.append(workspace)
