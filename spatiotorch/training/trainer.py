@@ -4,7 +4,7 @@ import logging
 import math
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from tensorboard.compat.proto.summary_pb2 import Summary
 
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.training.lightning_module import LightningLaplace
@@ -33,7 +34,7 @@ def run_trainer(
 ) -> float:
     """Returns the seconds spent after the last step, on the closing images and on flushing the logs."""
     clock = _Clock()
-    logger = False if log_dir is None else TensorBoardLogger(log_dir, name="", version="", default_hp_metric=False)
+    logger = False if log_dir is None else _Events(log_dir, name="", version="", default_hp_metric=False)
     with _quiet():
         trainer = lightning.Trainer(
             accelerator="cpu",
@@ -68,6 +69,14 @@ class _InPlace(SingleDeviceStrategy):
 
     def teardown(self) -> None:
         pass
+
+
+class _Events(TensorBoardLogger):
+    """Writes a step's numbers as one event. TensorBoard opens the file for each, which would slow a small fit."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        values = [{"tag": name, "simple_value": float(value)} for name, value in metrics.items()]
+        self.experiment.file_writer.add_summary(Summary(value=values), step)
 
 
 class _Clock(lightning.Callback):
