@@ -81,7 +81,7 @@ def import_seconds(with_tmb):
 
 
 def fit_ours(config, threads, device, scratch):
-    run = scratch / "run"
+    run = Path(tempfile.mkdtemp(dir=scratch)) / "run"
     command = [Path(sys.executable).with_name("spatiotorch"), "fit", config, "--out", run, "--device", device]
     process = measure(command, threads, allowed=(0, 3))
     summary = json.loads((run / "summary.json").read_text())
@@ -89,12 +89,14 @@ def fit_ours(config, threads, device, scratch):
     return kept | {"seconds": summary["seconds"]["fit"], "index_seconds": summary["seconds"].get("index")} | process
 
 
-def fit_tmb(config, threads, library, scratch):
+def fit_tmb(config, threads, library, scratch, best):
     """With several threads TMB can give them to its tapes (OpenMP), to BLAS, or not use them: the fastest counts."""
     inputs, out = scratch / "inputs.json", scratch / "tmb.json"
-    measure([sys.executable, HERE / "inputs.py", config, inputs], 1)
+    if not inputs.exists():
+        measure([sys.executable, HERE / "inputs.py", config, inputs], 1)
+    ways = [(best["openmp_threads"], best["blas_threads"])] if best else [(1, 1), (threads, 1), (1, threads)]
     fits = []
-    for tapes, blas in dict.fromkeys([(1, 1), (threads, 1), (1, threads)]):
+    for tapes, blas in dict.fromkeys(ways):
         process = measure(["Rscript", HERE / "fit.R", library, inputs, out, str(tapes)], blas)
         fits.append(json.loads(out.read_text()) | process | {"openmp_threads": tapes, "blas_threads": blas})
     return min(fits, key=lambda fit: (not fit["converged"], fit["seconds"]))
@@ -104,19 +106,21 @@ def run_case(config, options, library):
     reference = json.loads(config.with_suffix(".json").read_text())
     cost = reference.get("cost", {})
     recorded = sum(cost.get(f"{step}_cpu_seconds", 0) for step in ("setup", "fit", "hessian")) or None
-    row = {"case": config.stem, "recorded_seconds": recorded, "faults": []}
+    row = {"case": config.stem, "recorded_seconds": recorded, "faults": [], "all_seconds": {}}
     with tempfile.TemporaryDirectory() as folder:
         sides = {"ours": lambda: fit_ours(config, options.threads, options.device, Path(folder))}
         if library:
-            sides["tmb"] = lambda: fit_tmb(config, options.threads, library, Path(folder))
-        for side, fit in sides.items():
+            sides["tmb"] = lambda: fit_tmb(config, options.threads, library, Path(folder), row.get("tmb"))
+        for side in [*sides] * options.repeats:
             try:
-                row[side] = fit()
+                fit = sides[side]()
             except BenchmarkError as error:
                 row["faults"].append(f"{side}: {error}")
                 continue
-            if not row[side]["converged"]:
+            if not fit["converged"]:
                 row["faults"].append(f"{side} did not converge")
+            row["all_seconds"].setdefault(side, []).append(fit["seconds"])
+            row[side] = min(fit, row.get(side, fit), key=lambda fit: fit["seconds"])
     if "ours" in row:
         row["gap"] = row["ours"]["nll"] - row.get("tmb", reference["optimum"])["nll"]
         if not abs(row["gap"]) <= TOLERANCE:
@@ -163,7 +167,8 @@ def geometric_mean(rows):
 
 def show(results):
     rows = results["cases"]
-    print(f"Threads: {results['threads']}. Device: {results['device']}. Machine: {results['machine']}.\n")
+    print(f"Threads: {results['threads']}. Best of {results['repeats']}.", end=" ")
+    print(f"Device: {results['device']}. Machine: {results['machine']}.\n")
     print(table(rows), end="\n\n")
     if mean := results["geometric_mean"]:
         print(f"Geometric mean of TMB / ours: {mean['ratio']:.1f}, over {', '.join(mean['cases'])}.\n")
@@ -188,6 +193,9 @@ def parse_options():
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", default=HEADLINE + OTHERS, help="default: %(default)s")
     parser.add_argument("--threads", type=int, choices=[1, 2], default=1, help="for each side")
+    parser.add_argument(
+        "--repeats", type=int, choices=range(1, 10), default=1, metavar="N", help="take turns N times; the best counts"
+    )
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu", help="for our side")
     parser.add_argument(
         "--reference", type=Path, default=ROOT.parent / "shared" / "reference", help="folder of CASE.yaml and CASE.json"
@@ -216,6 +224,7 @@ def main():
         rows.append(run_case(options.reference / f"{case}.yaml", options, library))
     results = {
         "threads": options.threads,
+        "repeats": options.repeats,
         "device": options.device,
         "machine": f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores",
         "compile_seconds": compile_seconds,
