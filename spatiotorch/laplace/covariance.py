@@ -36,7 +36,7 @@ class LowRank:
 class Analysis:
     """What stays the same for every Hessian on `pattern`. Counts the factorizations."""
 
-    def __init__(self, pattern: Pattern, layout: Layout, pinned: np.ndarray) -> None:
+    def __init__(self, pattern: Pattern, layout: Layout, pinned: np.ndarray, lanes: int = 1) -> None:
         self.pattern, self.layout = pattern, layout
         self.factorizations = 0
         device = layout.model.device
@@ -45,13 +45,13 @@ class Analysis:
         self.n_free = int(is_free.sum())
         self.is_plain = self.n_free == layout.full_size
         if self.is_plain:
-            self.solver = Solver(pattern)
+            self.solver = Solver(pattern, lanes=lanes)
             return
         number = np.cumsum(is_free) - 1
         inside = np.flatnonzero(is_free[pattern.rows] & is_free[pattern.cols])
         rows, cols = number[pattern.rows[inside]], number[pattern.cols[inside]]
         reduced = Pattern(self.n_free, rows, cols)
-        self.solver = Solver(reduced)
+        self.solver = Solver(reduced, lanes=lanes)
         self.free = torch.as_tensor(np.flatnonzero(is_free), device=device)
         self.inside = torch.as_tensor(inside[np.argsort(reduced.locate(rows, cols))], device=device)
         border = np.flatnonzero(pattern.rows >= layout.size)

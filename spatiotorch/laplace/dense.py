@@ -18,7 +18,7 @@ from spatiotorch.laplace.dense_mode import DenseMode
 from spatiotorch.laplace.dense_posterior import DensePosterior
 from spatiotorch.laplace.engine import Engine
 from spatiotorch.laplace.information import absolute_curvature
-from spatiotorch.laplace.mode import FINEST
+from spatiotorch.laplace.mode import VALUE_ALONE
 from spatiotorch.laplace.vector import ParameterVector
 from spatiotorch.nn.model import LatentModel
 
@@ -39,7 +39,7 @@ class DenseEngine(Engine):
         prior, constants, rest = joint.blocks.covariance(), joint.constants(), joint.observed.normaliser()
         with torch.no_grad():
             start = self._guess if self.state is None else self.state
-            mode = joint.search(prior.detach(), constants.detach(), start, tolerance if differentiate else FINEST)
+            mode = joint.search(prior.detach(), constants.detach(), start, tolerance if differentiate else VALUE_ALONE)
             point = mode.point
             value = point.value + rest + (mode.factor.logdet - (point.weights + point.slope) @ mode.shift) / 2
         surrogate = None

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.laplace.arguments import require_rows
 from spatiotorch.laplace.dense_blocks import SCALABLE, Blocks
 from spatiotorch.laplace.dense_mode import DenseMode, ModeSearch
 from spatiotorch.laplace.dense_sites import Sites
@@ -34,8 +35,7 @@ class DenseJoint:
         return self.observed.rows.constants()[:, 0]
 
     def bind(self, table: pd.DataFrame, offset: bool, terms: Collection[str] | None = None) -> tuple[Rows, Sites]:
-        if table.empty:
-            raise InputError(f"{table.attrs.get('source', 'The table')} has no rows to predict.")
+        require_rows(table)
         rows = Rows(self.layout, table, offset=offset, terms=terms)
         return rows, Sites.of(rows, self.model.device)
 

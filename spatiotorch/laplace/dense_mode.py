@@ -13,11 +13,10 @@ from torch import Tensor
 from spatiotorch.errors import NotPositiveDefiniteError, NumericalError
 from spatiotorch.laplace.dense_blocks import Blocks
 from spatiotorch.laplace.dense_factor import DenseFactor
+from spatiotorch.laplace.mode import MAX_ITERATIONS, ROUNDING
 from spatiotorch.laplace.parts import Observed
 
-MAX_ITERATIONS = 200
 SLOWEST_PROGRESS = 0.1  # an old factor is kept while each step cuts the Newton decrement to this share
-ROUNDING = 1e-8  # a decrement below this changes the value by less than can be measured
 NEARBY = 0.02  # the change in any predictor up to which the last mode's weights a make a good start
 
 

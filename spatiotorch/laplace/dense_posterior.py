@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatiotorch.errors import InputError
+from spatiotorch.laplace.arguments import require_budget, require_draws
 from spatiotorch.laplace.dense_joint import STEP, DenseJoint, constant_slopes
 from spatiotorch.laplace.dense_mode import DenseMode
 from spatiotorch.laplace.dense_sites import Sites
@@ -93,8 +93,7 @@ class DensePosterior(Posterior):
     def sample_predictors(
         self, table: pd.DataFrame, n: int, generator: torch.Generator, *, offset: bool = True, parameters: bool = False
     ) -> Tensor:
-        if n < 1:
-            raise InputError(f"The number of draws must be at least 1, not {n}.")
+        require_draws(n)
         rows, sites = self.joint.bind(table, offset)
         need = 8 * rows.n * (rows.n * (6 + 3 * sum(sites.ranks) / sites.n_groups) + 3 * n)
         require_memory(need, f"Drawing {rows.n:,} rows jointly", "Take fewer rows or draws.", sites.device)
@@ -174,8 +173,7 @@ class DensePosterior(Posterior):
 
     def _split(self, sites: Sites, others: int, per_row: int, memory_mb: float) -> Iterator[tuple[Tensor, Sites]]:
         """Parts that keep the species of a site together, so that its kernels with `others` sites are found once."""
-        if not memory_mb > 0:
-            raise InputError(f"The memory budget must be a positive number of megabytes, not {memory_mb}.")
+        require_budget(memory_mb)
         per_site = others * (2 * sum(sites.ranks) + 6 * max(sites.ranks, default=0))
         step = max(_FEWEST_ROWS, int(memory_mb * 2**17 / (1 + per_row + per_site * sites.n_sites / sites.n)))
         order = np.argsort(sites.host_site, kind="stable")

@@ -17,12 +17,12 @@ class Engine(ABC):
         state: the latest mode, from which the next search starts. It is never changed in place, so that setting an
             earlier one back undoes an evaluation.
         iterations: the inner iterations of the latest evaluation.
-        has_small_operations: whether it works on the CPU, in operations too small to share among threads.
+        threads: if above 1, its operations are best left to one thread each, and so many can run at once.
     """
 
     state: Any = None
     iterations: int = 0
-    has_small_operations: bool = False
+    threads: int = 1
 
     @abstractmethod
     def evaluate(self, tolerance: float) -> tuple[Tensor, Tensor | None]:

@@ -52,7 +52,7 @@ class Point:
 
 
 class Joint:
-    def __init__(self, model: LatentModel, table: pd.DataFrame) -> None:
+    def __init__(self, model: LatentModel, table: pd.DataFrame, lanes: int = 1) -> None:
         self.layout = layout = Layout(model)
         self.observed = Observed(layout, table)
         penalties = [penalty for slot in model.slots if (penalty := slot.term.penalty()) is not None]
@@ -70,7 +70,7 @@ class Joint:
 
         entries = [(rows, cols), *(touched_entries(part.rows.matrices, part.pairs) for part in self.parts)]
         self.pattern = Pattern(layout.full_size, *(np.concatenate(side) for side in zip(*entries, strict=True)))
-        self.analysis = Analysis(self.pattern, layout, self.pinned)
+        self.analysis = Analysis(self.pattern, layout, self.pinned, lanes)
         self.assemblies = [Assembly(part.rows.matrices, part.pairs, self.pattern, model.device) for part in self.parts]
         positions = self.pattern.locate(self.prior_pattern.rows, self.prior_pattern.cols)
         self.prior_positions = torch.as_tensor(positions, device=model.device)

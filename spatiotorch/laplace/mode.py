@@ -17,6 +17,8 @@ from spatiotorch.laplace.joint import Conditions, Joint, Point
 MAX_ITERATIONS = 200
 SLOWEST_PROGRESS = 0.2  # the old factor is kept while each step cuts the Newton decrement to this share
 FINEST = 1e-16  # the tolerance at which the mode is as good as exact
+# A value that is not corrected with z errs to first order in the mode's error, so its mode must be that much better.
+VALUE_ALONE = 1e-22
 ROUNDING = 1e-8  # a decrement below this changes the value by less than can be measured
 
 

@@ -15,14 +15,16 @@ from spatiotorch.laplace.engine import Engine
 from spatiotorch.laplace.gradient import Volume
 from spatiotorch.laplace.information import sparse_information
 from spatiotorch.laplace.joint import Conditions, Joint
-from spatiotorch.laplace.mode import FINEST, Mode, find_mode
+from spatiotorch.laplace.mode import VALUE_ALONE, Mode, find_mode
 from spatiotorch.laplace.sparse_posterior import SparsePosterior
 from spatiotorch.laplace.vector import ParameterVector
+from spatiotorch.linalg.costs import SMALL_FLOPS
 from spatiotorch.nn.model import LatentModel
 
-# About where a second thread begins to speed up a factorization, and the arithmetic on the rows.
-SMALL_FLOPS = 3e9
+# From about this many rows on, torch gains by sharing the arithmetic on them among threads.
 SMALL_ROWS = 100_000
+# Only the solver runs side by side, so more threads than this would wait for their turn at the model.
+MOST_THREADS = 4
 
 
 class SparseEngine(Engine):
@@ -30,10 +32,11 @@ class SparseEngine(Engine):
 
     def __init__(self, model: LatentModel, table: pd.DataFrame) -> None:
         self._table = table
-        self.joint = Joint(model, table)
+        is_small = model.device.type == "cpu" and len(table) < SMALL_ROWS
+        threads = min(torch.get_num_threads(), MOST_THREADS) if is_small else 1
+        self.joint = Joint(model, table, threads)
+        self.threads = threads if self.joint.analysis.solver.flops < SMALL_FLOPS else 1
         self._guess: Tensor | None = None
-        is_small = self.joint.analysis.solver.flops < SMALL_FLOPS and len(table) < SMALL_ROWS
-        self.has_small_operations = is_small and model.device.type == "cpu"
 
     @property
     def factorizations(self) -> int:
@@ -44,8 +47,7 @@ class SparseEngine(Engine):
         conditions = self.joint.conditions()
         with torch.no_grad():
             start = self._guess if self.state is None else self.state
-            # Without z the value errs to first order in the mode's error, so the mode must be that much better.
-            mode = find_mode(self.joint, conditions.detach(), start, tolerance if differentiate else 1e-6 * FINEST)
+            mode = find_mode(self.joint, conditions.detach(), start, tolerance if differentiate else VALUE_ALONE)
             value = mode.point.value + conditions.rest + (mode.covariance.logdet - mode.point.gradient @ mode.step) / 2
         surrogate = None
         if differentiate:
@@ -77,6 +79,8 @@ class SparseEngine(Engine):
         return np.array([own.pop() for own in predictors]) if all(len(own) == 1 for own in predictors) else whole
 
     def posterior(self, vector: ParameterVector, root: Tensor) -> SparsePosterior:
+        # A fitted model may be kept for long, beside many others.
+        self.joint.analysis.solver.release()
         return SparsePosterior(self.joint, self._table, self._guess if self.state is None else self.state, vector, root)
 
     def latent(self) -> dict[str, Tensor]:

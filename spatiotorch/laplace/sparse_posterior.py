@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatiotorch.errors import InputError
+from spatiotorch.laplace.arguments import require_draws
 from spatiotorch.laplace.gradient import Volume
 from spatiotorch.laplace.joint import Joint
 from spatiotorch.laplace.mode import FINEST, Mode, find_mode
@@ -222,6 +222,5 @@ class SparsePosterior(Posterior):
 
 
 def _normal(rows: int, n: int, generator: torch.Generator, device: torch.device) -> Tensor:
-    if n < 1:
-        raise InputError(f"The number of draws must be at least 1, not {n}.")
+    require_draws(n)
     return torch.randn(rows, n, dtype=torch.float64, generator=generator, device=generator.device).to(device)

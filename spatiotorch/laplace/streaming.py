@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatiotorch.errors import InputError
+from spatiotorch.laplace.arguments import require_budget, require_rows
 from spatiotorch.laplace.assembly import Assembly, count_products, input_pairs, touched_entries
 from spatiotorch.laplace.covariance import Analysis, Covariance
 from spatiotorch.laplace.joint import Joint
@@ -24,10 +24,8 @@ class Stream:
     def __init__(
         self, joint: Joint, table: pd.DataFrame, memory_mb: float, offset: bool, terms: Collection[str] | None = None
     ) -> None:
-        if not memory_mb > 0:
-            raise InputError(f"The memory budget must be a positive number of megabytes, not {memory_mb}.")
-        if table.empty:
-            raise InputError(f"{table.attrs.get('source', 'The table')} has no rows to predict.")
+        require_budget(memory_mb)
+        require_rows(table)
         self._layout, self._table, self._offset, self._terms = joint.layout, table, offset, terms
         observed = joint.observed
         self._separable = joint.is_separable

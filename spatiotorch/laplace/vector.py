@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import compress
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,14 +78,24 @@ class ParameterVector:
         whole = torch.cat([part.reshape(-1) for part in filled]) if filled else torch.zeros(0, dtype=torch.float64)
         return whole.cpu().index_select(0, self._free)
 
-    def gradient(self, value: Tensor, *, create_graph: bool = False, retain_graph: bool | None = None) -> Tensor:
-        if not (self.tensors and value.requires_grad):
+    def gradient(self, value: Tensor, *, retain_graph: bool | None = None) -> Tensor:
+        if not (value.requires_grad and any(tensor.requires_grad for tensor in self.tensors)):
             return torch.zeros(len(self), dtype=torch.float64)
-        return self.flatten(
-            torch.autograd.grad(
-                value, self.tensors, allow_unused=True, create_graph=create_graph, retain_graph=retain_graph
-            )
-        )
+        wanted = [tensor for tensor in self.tensors if tensor.requires_grad]
+        parts = iter(torch.autograd.grad(value, wanted, allow_unused=True, retain_graph=retain_graph))
+        return self.flatten([next(parts) if tensor.requires_grad else None for tensor in self.tensors])
+
+    @contextmanager
+    def differentiating(self, entries: np.ndarray) -> Iterator[None]:
+        """For a while, `gradient` is right only in these entries, and is the quicker for it."""
+        wanted = {id(tensor) for _, tensor, _ in compress(self.entries, entries)}
+        try:
+            for tensor in self.tensors:
+                tensor.requires_grad_(id(tensor) in wanted)
+            yield
+        finally:
+            for tensor in self.tensors:
+                tensor.requires_grad_()
 
     def past_folds(self) -> Tensor:
         """Each entry's signed distance from a bound that it can reach; infinite where there is none."""

@@ -1,6 +1,7 @@
 """Fixed sparsity patterns, ordering, Cholesky factors and selected inverses. This layer knows no statistics."""
 
 from spatiotorch.linalg.factor import Factor
+from spatiotorch.linalg.lanes import lanes_on
 from spatiotorch.linalg.matrix import SparseMatrix, as_scipy
 from spatiotorch.linalg.memory import available_memory, require_memory
 from spatiotorch.linalg.pattern import Pattern
@@ -13,6 +14,7 @@ __all__ = [
     "SparseMatrix",
     "as_scipy",
     "available_memory",
+    "lanes_on",
     "logdet",
     "require_memory",
     "warm_up",

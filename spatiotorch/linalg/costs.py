@@ -19,3 +19,6 @@ CPU = Costs(front=4e4, group=4e6, entries=4e5, panel=64)
 FRONT_BY_FRONT = Costs(front=3e6, group=0.0, entries=0.0, panel=64)
 # On a GPU a call costs as much as a great deal of arithmetic.
 LEVELS = Costs(front=3e6, group=1e9, entries=6e7, panel=512)
+
+# Up to about this many flops a factorization, its operations are too small for torch to share among threads.
+SMALL_FLOPS = 3e9

@@ -13,9 +13,10 @@ P holds the panel's rows of the inverse of its elimination step, so that all the
 The work is in upper triangles, because products with wide results are the faster ones.
 """
 
+import weakref
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
-from typing import NamedTuple, final
+from itertools import chain
+from typing import final
 
 import torch
 from torch import Tensor
@@ -24,22 +25,12 @@ from spatiotorch.errors import InputError, NotPositiveDefiniteError
 from spatiotorch.linalg.checks import check_operand
 from spatiotorch.linalg.constant import Constant
 from spatiotorch.linalg.exchange import add_to_parents, take_from_parents
-from spatiotorch.linalg.memory import allocate
-from spatiotorch.linalg.plan import Panel, Plan
-from spatiotorch.linalg.workspace import Blocks, Elimination, Inversion, Vectors, borrowed
+from spatiotorch.linalg.lanes import side_by_side
+from spatiotorch.linalg.plan import Plan
+from spatiotorch.linalg.workspace import Blocks, Elimination, Inversion, Kept, Storage, Vectors, borrowed, taken
 
 # Under this many entries a front, a copy costs less than torch's loop over the fronts of a strided result.
 _SMALL = 1500
-
-
-class _Kept(NamedTuple):
-    """A panel's P, its transpose, and its parts at the pivots and beside them."""
-
-    panel: Panel
-    whole: Tensor
-    transposed: Tensor
-    pivots: Tensor
-    beside: Tensor
 
 
 @final
@@ -53,11 +44,12 @@ class Factor(Constant):
         super().__init__()
         # A matrix without rows has no plan.
         self._plan = plan
-        self._panels: list[_Kept] = []
         logdet = values.new_zeros(())
         if plan is not None:
-            with _lean(values), _blocks(plan) as workspace:
-                self._panels, logdet = _factorize(plan, values.detach(), workspace)
+            with _lean(values), borrowed(Blocks, plan) as workspace:
+                self._storage, give_back = taken(Storage, plan)
+                logdet = _factorize(plan, values.detach(), workspace, self._storage)
+            weakref.finalize(self, give_back)
         self.logdet = logdet.clone()
 
     def solve(self, b: Tensor) -> Tensor:
@@ -76,9 +68,8 @@ class Factor(Constant):
         if plan is None or b.numel() == 0:
             return torch.zeros_like(b)
         width, solution = b.shape[1:].numel(), b.new_empty(b.shape)
-        spares = plan.spares(Vectors) if width == 1 else None
-        with _lean(b), borrowed(spares, partial(Vectors, plan, width)) as workspace:
-            _substitute(plan, self._panels, b.detach(), forward, workspace, solution)
+        with _lean(b), borrowed(Vectors, plan) if width == 1 else nullcontext(Vectors(plan, width)) as workspace:
+            _substitute(plan, self._storage.panels, b.detach(), forward, workspace, solution)
         return solution
 
     def selected_inverse(self) -> Tensor:
@@ -87,14 +78,10 @@ class Factor(Constant):
         if plan is None:
             return self.logdet.new_zeros(0)
         selected = self.logdet.new_empty(plan.positions.shape)
-        with _lean(self.logdet), _blocks(plan) as workspace:
-            _select_inverse(plan, self._panels, workspace)
+        with _lean(self.logdet), borrowed(Blocks, plan) as workspace:
+            _select_inverse(plan, self._storage, workspace)
             torch.index_select(workspace.entries, 0, plan.positions, out=selected)
         return selected
-
-
-def _blocks(plan: Plan) -> AbstractContextManager[Blocks]:
-    return borrowed(plan.spares(Blocks), partial(Blocks, plan))
 
 
 def _lean(operand: Tensor) -> AbstractContextManager[object]:
@@ -102,29 +89,36 @@ def _lean(operand: Tensor) -> AbstractContextManager[object]:
     return torch.inference_mode() if operand.is_cpu else nullcontext()
 
 
-def _factorize(plan: Plan, values: Tensor, workspace: Blocks) -> tuple[list[_Kept], Tensor]:
-    stored, memory = allocate(plan.stored, values.device), workspace.memory
+def _factorize(plan: Plan, values: Tensor, workspace: Blocks, storage: Storage) -> Tensor:
+    """Fills `storage`, and gives the log-determinant."""
+    memory, opened, eliminations = workspace.memory, workspace.opened, workspace.eliminations
     torch.index_select(torch.cat([values, values.new_ones(1)]), 0, plan.sources, out=workspace.entries)
-    panels, failures = [], []
-    for turn, group in enumerate(plan.groups):
-        for block in workspace.opened[turn]:
-            block.zero_()
-        memory.index_add_(0, group.targets, workspace.entries_by_group[turn])
-        for panel, parts in zip(group.panels, workspace.eliminations[turn], strict=True):
-            width, length = panel.stop - panel.start, group.rows - panel.start
-            whole = stored.as_strided((group.count, width, length), (width * length, length, 1), panel.stored.start)
-            panels.append(_Kept(panel, whole, whole.mT, *whole.split_with_sizes([width, length - width], 2)))
-            failures.append(_eliminate(parts, panels[-1]))
-        if group.rows > group.pivots:
-            add_to_parents(memory, group, workspace.blocks[turn])
-    logdet = -2 * stored.index_select(0, plan.diagonal).log().sum()
+
+    def factorize(turns: range) -> list[Tensor]:
+        failures: list[Tensor] = []
+        with _lean(values):
+            for turn in turns:
+                group = plan.groups[turn]
+                for block in opened[turn]:
+                    block.zero_()
+                for earlier in range(turn) if turn == plan.trunk.start else ():
+                    if plan.groups[earlier].waits:
+                        add_to_parents(memory, plan.groups[earlier], workspace.blocks[earlier])
+                memory.index_add_(0, group.targets, workspace.entries_by_group[turn])
+                failures += map(_eliminate, eliminations[turn], storage.groups[turn])
+                if group.rows > group.pivots and not group.waits:
+                    add_to_parents(memory, group, workspace.blocks[turn])
+        return failures
+
+    failures = [*chain.from_iterable(side_by_side(factorize, plan.lanes)), *factorize(plan.trunk)]
+    logdet = -2 * storage.memory.index_select(0, plan.diagonal).log().sum()
     # A NaN or an infinity anywhere in H reaches a pivot, so one look at the device covers every failure.
     if torch.cat(failures).any() | ~logdet.isfinite():
         raise NotPositiveDefiniteError("The matrix is not positive definite, or has entries that are not finite.")
-    return panels, logdet
+    return logdet
 
 
-def _substitute(plan: Plan, panels: list[_Kept], b: Tensor, forward: bool, workspace: Vectors, out: Tensor) -> None:
+def _substitute(plan: Plan, panels: list[Kept], b: Tensor, forward: bool, workspace: Vectors, out: Tensor) -> None:
     both, x = workspace.both.zero_(), workspace.second
     is_single, shape = both.ndim == 1, (-1, *both.shape[1:])
     (both if forward else x).index_copy_(0, plan.slot_of_row, b.reshape(shape))
@@ -138,18 +132,25 @@ def _substitute(plan: Plan, panels: list[_Kept], b: Tensor, forward: bool, works
     torch.index_select(x, 0, plan.slot_of_row, out=out.view(shape))
 
 
-def _select_inverse(plan: Plan, panels: list[_Kept], workspace: Blocks) -> None:
+def _select_inverse(plan: Plan, storage: Storage, workspace: Blocks) -> None:
     """Leaves the entries in the workspace."""
-    backwards = reversed(panels)
-    for turn, group in reversed(list(enumerate(plan.groups))):
-        if group.rows > group.pivots:
-            take_from_parents(workspace.memory, group, workspace.blocks[turn])
-        for parts in reversed(workspace.inversions[turn]):
-            _invert(parts, next(backwards))
-        torch.index_select(workspace.memory, 0, group.targets, out=workspace.entries_by_group[turn])
+    memory, inversions = workspace.memory, workspace.inversions
+
+    def invert(turns: range) -> None:
+        with _lean(memory):
+            for turn in reversed(turns):
+                group = plan.groups[turn]
+                if group.rows > group.pivots:
+                    take_from_parents(memory, group, workspace.blocks[turn])
+                for parts, kept in zip(reversed(inversions[turn]), reversed(storage.groups[turn]), strict=True):
+                    _invert(parts, kept)
+                torch.index_select(memory, 0, group.targets, out=workspace.entries_by_group[turn])
+
+    invert(plan.trunk)
+    side_by_side(invert, plan.lanes)
 
 
-def _eliminate(parts: Elimination, kept: _Kept) -> Tensor:
+def _eliminate(parts: Elimination, kept: Kept) -> Tensor:
     """Eliminate a panel in place and write P to `kept`. The result is not zero for a front that failed."""
     lower, failed = torch.linalg.cholesky_ex(parts.pivots)
     inverse = torch.linalg.solve_triangular(lower, parts.identity, upper=False)
@@ -173,7 +174,7 @@ def _subtract_product(target: Tensor, a: Tensor, b: Tensor, keep: int) -> None:
         torch.neg(torch.bmm(a, b), out=target)
 
 
-def _invert(parts: Inversion, kept: _Kept) -> None:
+def _invert(parts: Inversion, kept: Kept) -> None:
     """Extend the inverse from the rows after a panel to the panel."""
     parts.pivots.copy_(kept.pivots)
     if parts.rest.numel():

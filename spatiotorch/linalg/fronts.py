@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spatiotorch.linalg.costs import Costs
+from spatiotorch.linalg.lanes import assign_lanes
 from spatiotorch.linalg.ordering import index_arrays
 
 
@@ -35,6 +36,8 @@ class Fronts:
     pivots: np.ndarray
     boundary: np.ndarray
     group: np.ndarray
+    lane: np.ndarray  # the trunk has the number after the last lane's
+    lanes: int
     cost: float
 
 
@@ -51,7 +54,7 @@ def eliminate(graph: sp.csr_array, order: np.ndarray) -> Elimination:
     return Elimination(order, parent, counts - 1)
 
 
-def form_fronts(tree: Elimination, costs: Costs) -> Fronts:
+def form_fronts(tree: Elimination, costs: Costs, lanes: int = 1) -> Fronts:
     """Merge columns into fronts, and fronts into groups, wherever the padding costs less than it saves."""
     size = len(tree.order)
     # A column joins the next for nothing when the two have the same rows below them.
@@ -65,8 +68,14 @@ def form_fronts(tree: Elimination, costs: Costs) -> Fronts:
     kept = owner == np.arange(len(owner))
     front = (np.cumsum(kept) - 1)[owner]
     parent, pivots, boundary = np.append(front, -1)[parent[kept]], pivots[kept], boundary[kept]
-    group, cost = _form_groups(height[kept], pivots, boundary, costs)
-    return Fronts(tree.order[np.argsort(front[node], kind="stable")], parent, pivots, boundary, group, cost)
+    lane = assign_lanes(parent, _costs(pivots, boundary) + costs.front, lanes)
+    # A group keeps to one lane, and the tops of its branches, whose parents are in the trunk, keep together.
+    is_top = (lane < lanes) & (np.append(lane, lanes)[parent] == lanes)
+    levels = height.max() + 2
+    group, cost = _form_groups(lane * levels + np.where(is_top, levels - 1, height[kept]), pivots, boundary, costs)
+    return Fronts(
+        tree.order[np.argsort(front[node], kind="stable")], parent, pivots, boundary, group, lane, lanes, cost
+    )
 
 
 def _form_groups(
@@ -101,6 +110,11 @@ def _cost(pivots: int, boundary: int) -> float:
     """Products, then passes over the front's memory, then the slow Cholesky and triangular inverse of the pivots."""
     k, r = float(pivots), float(boundary)
     return 1.3 * k**3 + 4 * k * r * (k + r) + 50 * (k + r) ** 2 + 150 * k * r + 300 * k * min(k, 64.0)
+
+
+@numba.njit(cache=True)
+def _costs(pivots: np.ndarray, boundary: np.ndarray) -> np.ndarray:
+    return np.array([_cost(pivots[front], boundary[front]) for front in range(len(pivots))])
 
 
 @numba.njit(cache=True)

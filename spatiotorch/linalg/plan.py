@@ -3,10 +3,13 @@
 A group is a block of shape (count, m, m) in one workspace, with m = k + r: pivots first, then the boundary. A front
 with fewer pivots is padded with rows of the identity, and one with a shorter boundary with zeros. A block is held
 from the turn of its first child to its own; the selected inverse takes the turns backwards, so the same places serve.
+Each lane has a run of turns and a part of the workspace to itself, and the trunk has the last.
 Vectors have one slot for each pivot, padding included.
 """
 
 from bisect import insort
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TypeVar, final
@@ -52,6 +55,7 @@ class Group:
     lengths: Tensor  # (count,): the boundary without its padding
     panels: list[Panel]
     has_children: bool
+    waits: bool  # whether it is in a lane and its parents are in the trunk
 
 
 @final
@@ -66,8 +70,13 @@ class Layout:
             (np.ones(has_parent.sum()), (fronts.group[fronts.parent[has_parent]], fronts.group[has_parent])),
             shape=(groups, groups),
         )
-        turn = inverse(_depth_first(links))
-        self.group = turn[fronts.group]
+        lane = np.zeros(groups, np.int64)
+        lane[fronts.group] = fronts.lane
+        order = _depth_first(links)
+        self.group = inverse(order[np.argsort(lane[order], kind="stable")])[fronts.group]
+        ends = np.searchsorted(np.sort(lane), np.arange(fronts.lanes + 2)).tolist()
+        *lanes, self.trunk = (range(start, stop) for start, stop in pairwise(ends))
+        self.lanes = [turns for turns in lanes if turns]
         self.count = np.bincount(self.group)
         self.pivots, self.boundary = np.zeros((2, groups), np.int64)
         np.maximum.at(self.pivots, self.group, fronts.pivots)
@@ -77,10 +86,18 @@ class Layout:
             lengths += np.where(self.boundary > 8, -lengths % 4, 0)
         self.rows = self.pivots + self.boundary
         self.area = self.count * self.rows**2
-        self.opened = np.arange(groups)
-        np.minimum.at(self.opened, self.group[fronts.parent[has_parent]], self.group[has_parent])
-        self.offset = _place_blocks(self.area, self.opened)
-        self.workspace = int((self.offset + self.area).max())
+        child, parent = self.group[has_parent], self.group[fronts.parent[has_parent]]
+        self.has_children = np.bincount(parent, minlength=groups) > 0
+        # What a lane passes to the trunk waits for the trunk's first turn.
+        joins = (child < self.trunk.start) & (parent >= self.trunk.start)
+        self.waits = np.bincount(child[joins], minlength=groups) > 0
+        self.opened, closed = np.arange(groups), np.where(self.waits, groups, np.arange(groups))
+        np.minimum.at(self.opened, parent, np.where(joins, self.trunk.start, child))
+        self.offset, self.workspace = np.zeros(groups, np.int64), 0
+        for turns in (*self.lanes, self.trunk):
+            own = slice(turns.start, turns.stop)
+            self.offset[own] = self.workspace + _place_blocks(self.area[own], self.opened[own], closed[own])
+            self.workspace = int((self.offset + self.area)[own].max(initial=self.workspace))
 
     def panels(self, group: int) -> list[tuple[int, int]]:
         pivots, rows = int(self.pivots[group]), int(self.rows[group])
@@ -96,7 +113,7 @@ class Layout:
                 factor += count * (rows - start) * (stop - start)
                 indices += 3 * count * (rows - start)
                 largest = max(largest, count * (rows - start) * (stop - start))
-        temporary = 3 * largest if on_cpu else 2 * int(self.area.max())
+        temporary = (3 + len(self.lanes)) * largest if on_cpu else 2 * int(self.area.max())
         return 8 * (factor + self.workspace + temporary + indices + 6 * nnz)
 
 
@@ -116,8 +133,8 @@ def _depth_first(children: sp.csr_array) -> np.ndarray:
     return np.array(order)
 
 
-def _place_blocks(area: np.ndarray, opened: np.ndarray) -> np.ndarray:
-    """Put each block in the first gap that is free from its opening to its own turn."""
+def _place_blocks(area: np.ndarray, opened: np.ndarray, closed: np.ndarray) -> np.ndarray:
+    """Put each block in the first gap that is free from the turn that opens it to the one that closes it."""
     offset = np.zeros_like(area)
     held: list[tuple[int, int, int]] = []
     for group in np.argsort(opened, kind="stable").tolist():
@@ -128,7 +145,7 @@ def _place_blocks(area: np.ndarray, opened: np.ndarray) -> np.ndarray:
                 break
             place = stop
         offset[group] = place
-        insort(held, (place, place + length, group))
+        insort(held, (place, place + length, int(closed[group])))
     return offset
 
 
@@ -227,17 +244,23 @@ class Plan(Constant):
                     parent_cols=tensor(in_parent[edge].reshape(count, -1)),
                     lengths=tensor(fronts.boundary[by_group[first_member[g] : first_member[g + 1]]]),
                     panels=panels,
-                    has_children=bool(layout.opened[g] < g),
+                    has_children=bool(layout.has_children[g]),
+                    waits=bool(layout.waits[g]),
                 )
             )
         self.size, self.workspace, self.device = pattern.size, layout.workspace, device
+        self.lanes, self.trunk = layout.lanes, layout.trunk
         self.sources, self.positions = tensor(sources), tensor(positions)
         self.slot_of_row, self.diagonal = tensor(slot[rank]), tensor(np.concatenate(diagonal))
         self.identity = tensor(np.eye(max(panel.stop - panel.start for g in self.groups for panel in g.panels)))
 
-    def spares(self, kind: type[T]) -> list[T] | None:
-        """The workspaces of a kind that are not in use; None if they are too large to keep, or not on the CPU."""
-        return self._cached(kind, list) if self.device.type == "cpu" and self.workspace < 2.5e7 else None
+    def spares(self, kind: Callable[["Plan"], T]) -> deque[T]:
+        """The workspaces of a kind that are free. Only the CPU keeps any, and only of a modest size."""
+        most = 4 if self.device.type == "cpu" and self.workspace + self.stored < 3e7 else 0
+        return self._cached(kind, lambda: deque(maxlen=most))
+
+    def release(self) -> None:
+        self._cache.clear()
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:

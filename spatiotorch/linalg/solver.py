@@ -32,10 +32,13 @@ class Solver(Constant):
 
     `flops` counts the arithmetic of one factorization without padding, and `memory` is the estimated peak in bytes.
     `schedule` changes only the speed on the CPU: "auto" batches fronts where that is faster, "fronts" takes them one
-    by one, and "levels" makes the large batches that every other device uses.
+    by one, and "levels" makes the large batches that every other device uses. The work of a small matrix is
+    divided among so many `lanes`, for `lanes_on`; a larger one's operations are better shared out by torch.
     """
 
-    def __init__(self, pattern: Pattern, *, schedule: Literal["auto", "fronts", "levels"] = "auto") -> None:
+    def __init__(
+        self, pattern: Pattern, *, schedule: Literal["auto", "fronts", "levels"] = "auto", lanes: int = 1
+    ) -> None:
         super().__init__()
         if schedule not in _SCHEDULES:
             raise InputError(f"The schedule must be one of {', '.join(_SCHEDULES)}, but is {schedule!r}.")
@@ -43,6 +46,8 @@ class Solver(Constant):
         self.flops, self.memory = 0.0, 0
         if pattern.size:
             self._tree, fronts = _choose_order(pattern, _SCHEDULES[schedule])
+            if lanes > 1 and self._tree.flops < costs.SMALL_FLOPS:
+                fronts = form_fronts(self._tree, _SCHEDULES[schedule], lanes)
             self._layout = Layout(fronts, _SCHEDULES[schedule])
             self.flops, self.memory = self._tree.flops, self._layout.memory(pattern.nnz, on_cpu=True)
             self._require(self.memory, _CPU)
@@ -52,6 +57,11 @@ class Solver(Constant):
         check_values(values, self.pattern.nnz)
         plan = self._cached(values.device, lambda: self._plan(values.device)) if self.pattern.size else None
         return Factor(plan, values)
+
+    def release(self) -> None:
+        """Free the workspaces that are kept for the next factorization."""
+        for plan in self._cache.values():
+            plan.release()
 
     def _plan(self, device: torch.device) -> Plan:
         layout = self._layout

@@ -20,6 +20,16 @@ T = TypeVar("T")
 _STRIP = 128
 
 
+class Kept(NamedTuple):
+    """A panel's P in a factor, its transpose, and its parts at the pivots and beside them."""
+
+    panel: Panel
+    whole: Tensor
+    transposed: Tensor
+    pivots: Tensor
+    beside: Tensor
+
+
 class Elimination(NamedTuple):
     """A panel's parts of the fronts [[A, B], [Bᵀ, C]], and room for V. Each strip of C comes with its two factors."""
 
@@ -52,6 +62,21 @@ class Substitution(NamedTuple):
 
 
 @final
+class Storage:
+    """For one factor, as long as that lives."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.memory = allocate(plan.stored, plan.device)
+        self.groups = [[self._kept(group, panel) for panel in group.panels] for group in plan.groups]
+        self.panels = [kept for panels in self.groups for kept in panels]
+
+    def _kept(self, group: Group, panel: Panel) -> Kept:
+        width = panel.stop - panel.start
+        whole = self.memory[panel.stored].view(group.count, width, -1)
+        return Kept(panel, whole, whole.mT, whole[:, :, :width], whole[:, :, width:])
+
+
+@final
 class Blocks:
     """For factoring and inverting. Its memory is not initialised."""
 
@@ -59,7 +84,10 @@ class Blocks:
         self._plan = plan
         self.memory = allocate(plan.workspace, plan.device)
         self.entries = allocate(plan.sources.numel(), plan.device)
-        self._room = allocate(max(p.stored.stop - p.stored.start for g in plan.groups for p in g.panels), plan.device)
+        self._rooms: list[Tensor] = []
+        for turns in (*plan.lanes, plan.trunk):
+            lengths = (p.stored.stop - p.stored.start for turn in turns for p in plan.groups[turn].panels)
+            self._rooms += [allocate(max(lengths, default=0), plan.device)] * len(turns)
         self.blocks = [self.memory[g.block].view(g.count, g.rows, g.rows) for g in plan.groups]
         self.entries_by_group = [self.entries[g.entries] for g in plan.groups]
 
@@ -75,13 +103,15 @@ class Blocks:
     def inversions(self) -> list[list[Inversion]]:
         return self._by_panel(self._inversion)
 
-    def _by_panel(self, cut: Callable[[Group, Tensor, int, int], T]) -> list[list[T]]:
-        pairs = zip(self._plan.groups, self.blocks, strict=True)
-        return [[cut(group, block, panel.start, panel.stop) for panel in group.panels] for group, block in pairs]
+    def _by_panel(self, cut: Callable[[Group, Tensor, Tensor, int, int], T]) -> list[list[T]]:
+        return [
+            [cut(group, block, room, panel.start, panel.stop) for panel in group.panels]
+            for group, block, room in zip(self._plan.groups, self.blocks, self._rooms, strict=True)
+        ]
 
-    def _elimination(self, group: Group, block: Tensor, start: int, stop: int) -> Elimination:
+    def _elimination(self, group: Group, block: Tensor, room: Tensor, start: int, stop: int) -> Elimination:
         width, rest = stop - start, group.rows - stop
-        scaled = self._room[: group.count * width * rest].view(group.count, width, rest)
+        scaled = room[: group.count * width * rest].view(group.count, width, rest)
         number = max(1, rest // _STRIP) if block.is_cpu else 1
         ends = [(rest * strip // number, rest * (strip + 1) // number) for strip in range(number if rest else 0)]
         strips = [
@@ -93,11 +123,11 @@ class Blocks:
             rows[:, :, start:stop].mT, self._plan.identity[:width, :width], rows[:, :, stop:], scaled, strips
         )
 
-    def _inversion(self, group: Group, block: Tensor, start: int, stop: int) -> Inversion:
+    def _inversion(self, group: Group, block: Tensor, room: Tensor, start: int, stop: int) -> Inversion:
         count, width, rest = group.count, stop - start, group.rows - stop
         rows = block[:, start:stop, start:]
         mirror = block[:, stop:, start:stop].mT if group.has_children or start > 0 else None
-        side, corner = (self._room[: count * width * cols].view(count, width, cols) for cols in (rest, width))
+        side, corner = (room[: count * width * cols].view(count, width, cols) for cols in (rest, width))
         return Inversion(rows, rows[:, :, :width], rows[:, :, width:], block[:, stop:, stop:], mirror, side, corner)
 
 
@@ -105,7 +135,7 @@ class Blocks:
 class Vectors:
     """For solving with `width` right-hand sides. A single one lies in a row, as MKL is three times as fast that way."""
 
-    def __init__(self, plan: Plan, width: int) -> None:
+    def __init__(self, plan: Plan, width: int = 1) -> None:
         panels = [(group.count, panel) for group in plan.groups for panel in group.panels]
         self._tail = () if width == 1 else (width,)
         self.both = allocate(2 * plan.slots * width, plan.device).view(-1, *self._tail)
@@ -120,13 +150,18 @@ class Vectors:
         return Substitution(first, second, listed.view(shape), listed)
 
 
-@contextmanager
-def borrowed(spares: list[T] | None, make: Callable[[], T]) -> Iterator[T]:
-    """One of `spares` or a new one, which joins them afterwards. No two threads get the same."""
+def taken(kind: Callable[[Plan], T], plan: Plan) -> tuple[T, Callable[[], None]]:
+    """A workspace that nothing else is using, and the function to call when it is free again."""
+    spares = plan.spares(kind)
     try:
-        workspace = (spares or []).pop()
+        workspace = spares.pop()
     except IndexError:
-        workspace = make()
+        workspace = kind(plan)
+    return workspace, lambda: spares.append(workspace)
+
+
+@contextmanager
+def borrowed(kind: Callable[[Plan], T], plan: Plan) -> Iterator[T]:
+    workspace, give_back = taken(kind, plan)
     yield workspace
-    if spares is not None:
-        spares.append(workspace)
+    give_back()

@@ -69,9 +69,18 @@ def measure_curvature(surface: Surface, at: Visit, directions: np.ndarray, free:
     part = surface.laplace.engine.independent_parts(surface.vector)[free]
     place = np.array([np.count_nonzero(part[:k] == part[k]) for k in range(len(part))])
     together = [place == number for number in np.unique(place)]
-    changes = _differences(surface, at, [directions[:, chosen].sum(axis=1) for chosen in together])
-    for chosen, change in zip(together, changes, strict=True):
-        columns[chosen] = np.where(part[chosen, None] == part, change @ directions, 0)
+    # Where only coefficients move, only their own gradient is needed: symmetry gives the rest.
+    is_linear = np.isinf(surface.step_limits)
+    cheap = np.zeros(len(part), dtype=bool)
+    for chosen in together:
+        cheap[chosen] = not directions[~is_linear][:, chosen].any()
+    for kind, entries in ((cheap, is_linear), (~cheap, np.ones_like(free))):
+        batch = [chosen for chosen in together if kind[chosen].all()]
+        with surface.vector.differentiating(entries):
+            changes = _differences(surface, at, [directions[:, chosen].sum(axis=1) for chosen in batch])
+        for chosen, change in zip(batch, changes, strict=True):
+            columns[chosen] = np.where(part[chosen, None] == part, change @ directions, 0)
+    columns[np.ix_(cheap, ~cheap)] = columns[np.ix_(~cheap, cheap)].T
     noise = float(np.abs(columns - columns.T).max(initial=0))
     values, vectors = np.linalg.eigh((columns + columns.T) / 2)
     axes = directions @ vectors

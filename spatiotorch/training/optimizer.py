@@ -12,7 +12,6 @@ from spatiotorch.laplace.module import Laplace
 from spatiotorch.training.curvature import Curvature, measure_curvature, whitening
 from spatiotorch.training.steps import guiding_matrix, limited_step, updated
 from spatiotorch.training.surface import Closure, Surface, Visit
-from spatiotorch.training.threads import spare_threads
 
 TOLERANCE = 2e-6  # the Newton decrement, a squared distance in standard errors, at which to measure the Hessian
 CLOSE_ENOUGH = 1e-4  # the decrement by the measured Hessian up to which that Hessian stands for the optimum's
@@ -58,7 +57,7 @@ class InformationNewton(torch.optim.Optimizer):
 
     def step(self, closure: Closure | None = None) -> Any:
         self._closure = closure
-        with spare_threads(self.surface.laplace.engine) as self.surface.threads:
+        with self.surface.sharing_threads():
             if self.steps == 0:
                 self._begin()
             try:
@@ -77,7 +76,7 @@ class InformationNewton(torch.optim.Optimizer):
         self._closure = None
         if not self.finished:
             self._measurements = MAX_MEASUREMENTS
-            with spare_threads(self.surface.laplace.engine) as self.surface.threads:
+            with self.surface.sharing_threads():
                 self._refine()
                 self._conclude()
             self.surface.return_to(self.at)

@@ -2,8 +2,8 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from concurrent.futures import wait
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from spatiotorch.laplace.turns import taking_turns
 from spatiotorch.laplace.vector import ParameterVector
 from spatiotorch.nn.constraints import Scale
 from spatiotorch.nn.parameter import Parameter
+from spatiotorch.training.threads import Threads
 
 Closure = Callable[[], Any]
 
@@ -38,13 +39,15 @@ class Visit:
 
 
 class Surface:
-    """`threads` is the number of evaluations that `gradients` runs at once."""
-
     def __init__(self, laplace: Laplace) -> None:
         self.laplace = laplace
         self.vector = ParameterVector(laplace.model)
         self.step_limits = np.array(self.vector.step_limits, dtype=float)
-        self.evaluations, self.threads = 0, 1
+        self.evaluations = 0
+        self._threads = Threads()
+
+    def sharing_threads(self) -> AbstractContextManager[None]:
+        return self._threads.shared(self.laplace.engine.threads)
 
     def visit(
         self, theta: np.ndarray, origin: Visit | None, tolerance: float = FINEST, closure: Closure | None = None
@@ -84,11 +87,12 @@ class Surface:
                 return self.visit(theta, origin, tolerance).gradient
             return None
 
-        pool = ThreadPoolExecutor(self.threads)
+        pool = self._threads.pool
+        jobs = [] if pool is None else [pool.submit(gradient, theta) for theta in thetas]
         try:
-            return list((pool.map if self.threads > 1 else map)(gradient, thetas))
+            return [job.result() for job in jobs] or [gradient(theta) for theta in thetas]
         finally:
-            pool.shutdown(cancel_futures=True)
+            wait([job for job in jobs if not job.cancel()])
             self.laplace.tolerance = kept
             self.return_to(origin)
 

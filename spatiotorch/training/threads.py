@@ -1,30 +1,41 @@
 """How a fit spends the threads that torch is allowed.
 
 Sharing out each operation pays only when the operations are large; the small ones of most models get slower. Such a
-model runs each operation on one thread, and uses the others for whole evaluations that do not depend on each other.
+model runs each operation on one thread, and uses the others for larger pieces that do not depend on each other: the
+lanes of a factorization, and the evaluations that measure the Hessian.
 """
 
 from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import final
 
 import torch
 
-from spatiotorch.laplace.engine import Engine
-
-# Only the solver runs side by side, so more evaluations than this would wait for their turn at the model.
-MOST_AT_ONCE = 4
+from spatiotorch.linalg import lanes_on
 
 
-@contextmanager
-def spare_threads(engine: Engine) -> Iterator[int]:
-    """Gives the number of evaluations to run at once."""
-    allowed = torch.get_num_threads()
-    # Only under OpenMP can the number of threads be changed after they have been used.
-    if allowed == 1 or not (engine.has_small_operations and torch.backends.openmp.is_available()):
-        yield 1
-        return
-    torch.set_num_threads(1)
-    try:
-        yield min(allowed, MOST_AT_ONCE)
-    finally:
-        torch.set_num_threads(allowed)
+@final
+class Threads:
+    """`pool` is None except within `shared`."""
+
+    def __init__(self) -> None:
+        self.pool: Executor | None = None
+        self._kept: Executor | None = None
+
+    @contextmanager
+    def shared(self, count: int) -> Iterator[None]:
+        allowed = torch.get_num_threads()
+        # Only under OpenMP can the number of threads be changed after they have been used.
+        if min(count, allowed) == 1 or not torch.backends.openmp.is_available():
+            yield
+            return
+        # A new thread takes over torch's setting when it first asks for it. The threads end with this object.
+        self.pool = self._kept = self._kept or ThreadPoolExecutor(count, initializer=torch.get_num_threads)
+        torch.set_num_threads(1)
+        try:
+            with lanes_on(self.pool):
+                yield
+        finally:
+            self.pool = None
+            torch.set_num_threads(allowed)

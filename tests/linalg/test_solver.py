@@ -32,9 +32,9 @@ MATRICES = {
 }
 
 
-def assert_matches_dense(matrix, schedule="auto", device="cpu"):
+def assert_matches_dense(matrix, schedule="auto", device="cpu", lanes=1):
     pattern, values = on_pattern(matrix)
-    factor = Solver(pattern, schedule=schedule).factor(values.to(device))
+    factor = Solver(pattern, schedule=schedule, lanes=lanes).factor(values.to(device))
     dense = matrix.toarray()
     inverse, b = np.linalg.inv(dense), noise(len(dense), 3)
     root = factor.colour(torch.eye(len(dense), dtype=torch.float64, device=device))
@@ -63,11 +63,10 @@ def test_random_patterns(size, density, seed, schedule):
 
 @pytest.mark.parametrize("name", ["empty", "wide fronts", "disconnected", "forest"])
 def test_on_another_device_and_in_dirty_memory(name, monkeypatch):
-    for module in ("workspace", "factor"):
-        monkeypatch.setattr(
-            f"spatiotorch.linalg.{module}.allocate",
-            lambda length, device: torch.full((length,), np.nan, dtype=torch.float64, device=device),
-        )
+    monkeypatch.setattr(
+        "spatiotorch.linalg.workspace.allocate",
+        lambda length, device: torch.full((length,), np.nan, dtype=torch.float64, device=device),
+    )
     assert_matches_dense(MATRICES[name]())
     # Small fronts and batches, so that these small matrices have many levels, with roots padded among the rest.
     monkeypatch.setattr(costs, "LEVELS", costs.Costs(front=1e4, group=1e9, entries=3e4, panel=16))
@@ -96,7 +95,7 @@ def test_levels_agree_with_fronts_in_fewer_operations_and_one_synchronisation():
         factor = solver.factor(values)
         results = factor.logdet, factor.solve(moved), factor.selected_inverse()
         assert (stand_in.synchronisations, stand_in.host_copies) == (1, [])
-        assert 5 * stand_in.calls["linalg_cholesky_ex"] < len(expected._panels)
+        assert 5 * stand_in.calls["linalg_cholesky_ex"] < len(expected._storage.panels)
         results = [result.cpu() for result in results]
     torch.testing.assert_close(results, [expected.logdet, expected.solve(b), expected.selected_inverse()])
 
@@ -215,3 +214,17 @@ def test_a_tree_has_no_fill_and_dense_rows_are_found():
     assert eliminate(graph, ordering.minimum_fill(graph)).below.max() == 1
     graph = ordering.adjacency(on_pattern(survey(9, 6))[0])
     assert np.flatnonzero(ordering.dense_rows(graph)).tolist() == [81 * 7]
+
+
+def test_a_factor_is_unharmed_by_those_made_and_dropped_after_it():
+    pattern, values = on_pattern(survey(6, 3))
+    solver, b = Solver(pattern), noise(pattern.size)
+    first = solver.factor(values)
+    solution, inverse = first.solve(b), first.selected_inverse()
+    for scale in (2.0, 3.0, 4.0):
+        torch.testing.assert_close(solver.factor(scale * values).solve(b), solution / scale)
+        torch.testing.assert_close(solver.factor(scale * values).selected_inverse(), inverse / scale)
+    solver.release()
+    torch.testing.assert_close(pattern.matvec(values, solution), b)
+    assert torch.equal(first.solve(b), solution)
+    assert torch.equal(first.selected_inverse(), inverse)
