@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import Any
 
 import torch
 
@@ -32,21 +33,19 @@ def choose_starts(laplace: Laplace) -> None:
         if not vector.entries_of(term):
             continue
         _descend(laplace, SETTLING_STEPS if len(vector.entries_of(term)) < len(vector) else 0, math.inf)
-        settled = copy.deepcopy(laplace.model.state_dict()), laplace.engine.state
+        settled = _snapshot(laplace)
         starts = term.starts(term.design(laplace.table), _working(laplace, slot, vector))
         best, lowest = settled, math.inf
         for start in starts:
-            laplace.model.load_state_dict(settled[0])
-            laplace.engine.state = settled[1]
+            _restore(laplace, settled)
             term.load_state_dict(start)
             try:
                 value = _descend(laplace, TRIAL_STEPS if len(starts) > 1 else 0, lowest)
             except NumericalError:
                 continue
             if value < lowest:
-                best, lowest = (copy.deepcopy(laplace.model.state_dict()), laplace.engine.state), value
-        laplace.model.load_state_dict(best[0])
-        laplace.engine.state = best[1]
+                best, lowest = _snapshot(laplace), value
+        _restore(laplace, best)
 
 
 def _choose_signs(laplace: Laplace, term: PathField) -> None:
@@ -54,7 +53,7 @@ def _choose_signs(laplace: Laplace, term: PathField) -> None:
     for entries in term.doubtful_signs(laplace.table):
         assert term.precision.path is not None
         value = _descend(laplace, TRIAL_STEPS, math.inf)
-        first = copy.deepcopy(laplace.model.state_dict()), laplace.engine.state
+        first = _snapshot(laplace)
         with torch.no_grad():
             for entry in entries:
                 term.precision.path.raw[entry].neg_()
@@ -63,8 +62,16 @@ def _choose_signs(laplace: Laplace, term: PathField) -> None:
         except NumericalError:
             mirrored = math.inf
         if mirrored > value - NEAR:
-            laplace.model.load_state_dict(first[0])
-            laplace.engine.state = first[1]
+            _restore(laplace, first)
+
+
+def _snapshot(laplace: Laplace) -> tuple[dict[str, Any], Any]:
+    return copy.deepcopy(laplace.model.state_dict()), laplace.engine.state
+
+
+def _restore(laplace: Laplace, snapshot: tuple[dict[str, Any], Any]) -> None:
+    values, laplace.engine.state = snapshot
+    laplace.model.load_state_dict(values)
 
 
 def _descend(laplace: Laplace, steps: int, to_beat: float) -> float:
