@@ -35,7 +35,8 @@ def chosen_slots(model: LatentModel, table: pd.DataFrame, offset: bool, terms: C
             if absent and model.is_set_up:
                 raise InputError(
                     f"{table.attrs.get('source', 'The table')} has no column '{absent[0]}', which the offset needs. "
-                    "Add it, or ask for the density per unit of effort with offset=False."
+                    "Add it, or ask for the density per unit of effort with offset=False (--no-offset in "
+                    "`spatiotorch predict`)."
                 )
     return [slot for slot in slots if offset or not isinstance(slot.term, Offset)]
 
