@@ -10,6 +10,7 @@ the sparse rest, S, is factored. With Y = T S⁻¹ Tᵀ U and Uᵀ Y = R Rᵀ, a
 """
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -137,7 +138,8 @@ class Covariance:
         return self._selected
 
     def _sparse_solve(self, b: Tensor) -> Tensor:
-        with aside():
+        # The operations on one vector are so small that handing over between them would cost more than it saves.
+        with aside() if b.ndim > 1 else nullcontext():
             return self.analysis.expand(self._factor.solve(self.analysis.restrict(b)))
 
     def _take_in(self, basis: Tensor, core: Tensor) -> None:

@@ -71,6 +71,7 @@ def constant_slopes(rows: Rows, vector: ParameterVector) -> Tensor:
     slopes = constants.new_zeros(len(vector), rows.n)
     for slot, design, _ in rows.designs:
         if (part := slot.term(design, None)) is not None:
+            part = part.clone()  # it may be a view of the parameter that is about to be moved
             for entry in vector.entries_of(slot.term):
                 with vector.nudged(entry, STEP):
                     slopes[entry] += (slot.term(design, None) - part) / STEP

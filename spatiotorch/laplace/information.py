@@ -109,6 +109,7 @@ def _of_shifts(joint: Joint, mode: Mode, vector: ParameterVector, inputs: Tensor
         term: Term = slot.term
         read = inputs[:, reads] if design.reads else None
         part, mean = term(design, read), term.latent_mean()
+        part = None if part is None else part.clone()  # it may be a view of the parameter that is about to be moved
         for entry in vector.entries_of(term) if part is not None or mean is not None else ():
             with vector.nudged(entry, STEP):
                 if part is not None:
@@ -124,11 +125,12 @@ def _of_shifts(joint: Joint, mode: Mode, vector: ParameterVector, inputs: Tensor
             stacked[column, :, predictor] += move
     for slot, design, reads in rows.designs:
         if design.reads and (added := slot.term.read_constants(design)) is not None:
+            added = added.clone()
             for column, entry in enumerate(entries):
                 with vector.nudged(entry, STEP):
                     moved = slot.term.read_constants(design)
-                assert moved is not None
-                stacked[column, :, reads] = (moved - added) / STEP
+                    assert moved is not None
+                    stacked[column, :, reads] = (moved - added) / STEP
     shifts = stacked.permute(1, 2, 0).contiguous()
     curvature = mode.point.expansions[0].curvature
     pulls = curvature * shifts if rows.k == 1 else curvature @ shifts

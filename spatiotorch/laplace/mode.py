@@ -15,7 +15,7 @@ from spatiotorch.laplace.covariance import Covariance
 from spatiotorch.laplace.joint import Conditions, Joint, Point
 
 MAX_ITERATIONS = 200
-SLOWEST_PROGRESS = 0.2  # the old factor is kept while each step cuts the Newton decrement to this share
+SLOWEST_PROGRESS = 0.25  # the old factor is kept while each step cuts the Newton decrement to this share
 FINEST = 1e-16  # the tolerance at which the mode is as good as exact
 # A value that is not corrected with z errs to first order in the mode's error, so its mode must be that much better.
 VALUE_ALONE = 1e-22
@@ -53,8 +53,7 @@ def find_mode(joint: Joint, conditions: Conditions, previous: Mode | Tensor | No
     is_quadratic = isinstance(previous, Mode) and previous.is_quadratic
     refactor, last, last_fresh = covariance is None or is_quadratic, math.inf, math.inf
     stalls, last_value = 0, math.inf
-    # With summaries a factorization also takes a solve for each, so an old one is worth keeping longer.
-    slowest = SLOWEST_PROGRESS if joint.layout.full_size == joint.layout.size else 3 * SLOWEST_PROGRESS
+    has_summaries = joint.layout.full_size > joint.layout.size
     history: list[tuple[Tensor, Tensor, Tensor]] = []
     for iteration in range(1, MAX_ITERATIONS + 1):
         fresh = exact = refactor
@@ -86,6 +85,9 @@ def find_mode(joint: Joint, conditions: Conditions, previous: Mode | Tensor | No
             raise NumericalError("No step improves the latent values.")
         if moved is not None and iteration == 1 and decrement > ROUNDING:
             is_quadratic = torch.equal(moved.expansions[0].curvature, point.expansions[0].curvature)
+        # An old factor is worth keeping longer far from the mode, where a new one would soon be stale too, and with
+        # summaries, for each of which a new one takes a solve.
+        slowest = 2.5 * SLOWEST_PROGRESS if decrement > 1 or has_summaries else SLOWEST_PROGRESS
         refactor = moved is None or is_quadratic or decrement > slowest * last
         # If the decrement falls as it has, or as Newton's does, another solve would only confirm that this will do.
         rate = decrement / last if math.isfinite(last) else max(decrement, 1e-8)

@@ -113,6 +113,7 @@ class Posterior(ABC):
 
     def slopes(self, function: Callable[[int], Tensor], at_mode: Tensor) -> Tensor:
         """Differences of `function(direction)` from `at_mode` as θ moves along each column of `root`: a last axis."""
+        at_mode = at_mode.clone()  # it may be a view of a parameter, which is about to be moved
         slopes = at_mode.new_zeros(self.root.shape[1], *at_mode.shape)
         with torch.no_grad(), self.vector.restored() as values:
             for direction, column in enumerate(self.root.T):
@@ -137,7 +138,8 @@ class Posterior(ABC):
 
         slopes = self.slopes(moved, value.detach()).reshape(len(flat), self.root.shape[1])
         covariance = slopes @ slopes.T
-        return Estimate(value.detach(), covariance + self.latent_covariance(gradients) if gradients else covariance)
+        covariance = covariance + self.latent_covariance(gradients) if gradients else covariance
+        return Estimate(value.detach().clone(), covariance)
 
 
 def _gradient(value: Tensor, leaves: Latent) -> dict[str, Tensor]:

@@ -16,7 +16,7 @@ The work is in upper triangles, because products with wide results are the faste
 import weakref
 from contextlib import AbstractContextManager, nullcontext
 from itertools import chain
-from typing import final
+from typing import Any, final
 
 import torch
 from torch import Tensor
@@ -51,6 +51,16 @@ class Factor(Constant):
                 logdet = _factorize(plan, values.detach(), workspace, self._storage)
             weakref.finalize(self, give_back)
         self.logdet = logdet.clone()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle would hold all of the memory again for each view of it.
+        state = super().__getstate__()
+        return state if self._plan is None else state | {"_storage": self._storage.memory}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if self._plan is not None:
+            self._storage = Storage(self._plan, state["_storage"])
 
     def solve(self, b: Tensor) -> Tensor:
         """H⁻¹ b, for b of shape (n,) or (n, m)."""

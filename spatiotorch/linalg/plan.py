@@ -260,7 +260,8 @@ class Plan(Constant):
         return self._cached(kind, lambda: deque(maxlen=most))
 
     def release(self) -> None:
-        self._cache.clear()
+        for spares in self._cache.values():
+            spares.clear()
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:

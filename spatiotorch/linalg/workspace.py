@@ -65,8 +65,8 @@ class Substitution(NamedTuple):
 class Storage:
     """For one factor, as long as that lives."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.memory = allocate(plan.stored, plan.device)
+    def __init__(self, plan: Plan, memory: Tensor | None = None) -> None:
+        self.memory = allocate(plan.stored, plan.device) if memory is None else memory
         self.groups = [[self._kept(group, panel) for panel in group.panels] for group in plan.groups]
         self.panels = [kept for panels in self.groups for kept in panels]
 

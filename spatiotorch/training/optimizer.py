@@ -22,7 +22,7 @@ MAX_MEASUREMENTS = 4
 
 
 class InformationNewton(torch.optim.Optimizer):
-    """Minimises a `Laplace` module. Call `step` until `finished`.
+    """Minimises a `Laplace` module. Call `step` until `finished`; any closure must return `laplace()` as it is.
 
     A point where the model cannot be evaluated only shortens the step. A parameter that reaches a bound is held there,
     and released if the objective turns out to fall away from it.
@@ -178,6 +178,7 @@ class InformationNewton(torch.optim.Optimizer):
         if not self.standard_errors:
             self.finished = True
             return
+        self.surface.require_own_objective(self.at)
         self.curvature = curvature = measure_curvature(self.surface, self.at, self.rough_root, free)
         self.decrement = self._measured_decrement(curvature)
         # A curved ridge looks like a shallow bowl unless the gradient has all but vanished.

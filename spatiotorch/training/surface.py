@@ -12,12 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spatiotorch.errors import NumericalError
+from spatiotorch.errors import InputError, NumericalError
 from spatiotorch.laplace.information import prior_information
 from spatiotorch.laplace.mode import FINEST
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.laplace.turns import taking_turns
 from spatiotorch.laplace.vector import ParameterVector
+from spatiotorch.linalg import lanes_on
 from spatiotorch.nn.constraints import Scale
 from spatiotorch.nn.parameter import Parameter
 from spatiotorch.training.threads import Threads
@@ -83,7 +84,9 @@ class Surface:
         turn, kept = threading.Lock(), self.laplace.tolerance
 
         def gradient(theta: np.ndarray) -> np.ndarray | None:
-            with taking_turns(turn, partial(self.vector.set, torch.from_numpy(theta))), suppress(NumericalError):
+            resume = partial(self.vector.set, torch.from_numpy(theta))
+            # The pool is full of these evaluations, so a lane that one handed to it would never be taken.
+            with lanes_on(None), taking_turns(turn, resume), suppress(NumericalError):
                 return self.visit(theta, origin, tolerance).gradient
             return None
 
@@ -99,6 +102,14 @@ class Surface:
     def return_to(self, visit: Visit) -> None:
         self.vector.set(torch.from_numpy(visit.theta))
         self.laplace.engine.state, self.laplace.nll = visit.state, visit.nll
+
+    @torch.no_grad()
+    def require_own_objective(self, visit: Visit) -> None:
+        """Refuse a visit whose closure added to the objective, since the Hessian would be that of another function."""
+        self.return_to(visit)
+        log_prior = self.laplace.model.total_log_prior()
+        if not np.isclose(visit.value, float(visit.nll - (0 if log_prior is None else log_prior)), 1e-12, 1e-9):
+            raise InputError("The closure must return `laplace()` as it is. Give any penalty to the model as a prior.")
 
     def information(self, visit: Visit) -> np.ndarray:
         """The engine's stand-in for the Hessian, with the priors' curvature."""
