@@ -18,7 +18,6 @@ from spatiotorch.laplace.joint import Conditions, Joint
 from spatiotorch.laplace.mode import VALUE_ALONE, Mode, find_mode
 from spatiotorch.laplace.sparse_posterior import SparsePosterior
 from spatiotorch.laplace.vector import ParameterVector
-from spatiotorch.linalg.costs import SMALL_FLOPS
 from spatiotorch.nn.model import LatentModel
 
 # From about this many rows on, torch gains by sharing the arithmetic on them among threads.
@@ -35,7 +34,7 @@ class SparseEngine(Engine):
         is_small = model.device.type == "cpu" and len(table) < SMALL_ROWS
         threads = min(torch.get_num_threads(), MOST_THREADS) if is_small else 1
         self.joint = Joint(model, table, threads)
-        self.threads = threads if self.joint.analysis.solver.flops < SMALL_FLOPS else 1
+        self.threads = self.joint.analysis.solver.lanes
         self._guess: Tensor | None = None
 
     @property

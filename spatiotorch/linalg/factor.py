@@ -27,7 +27,16 @@ from spatiotorch.linalg.constant import Constant
 from spatiotorch.linalg.exchange import add_to_parents, take_from_parents
 from spatiotorch.linalg.lanes import side_by_side
 from spatiotorch.linalg.plan import Plan
-from spatiotorch.linalg.workspace import Blocks, Elimination, Inversion, Kept, Storage, Vectors, borrowed, taken
+from spatiotorch.linalg.workspace import (
+    Blocks,
+    EliminationViews,
+    InversionViews,
+    Kept,
+    Storage,
+    Vectors,
+    borrowed,
+    taken,
+)
 
 # Under this many entries a front, a copy costs less than torch's loop over the fronts of a strided result.
 _SMALL = 1500
@@ -160,7 +169,7 @@ def _select_inverse(plan: Plan, storage: Storage, workspace: Blocks) -> None:
     side_by_side(invert, plan.lanes)
 
 
-def _eliminate(parts: Elimination, kept: Kept) -> Tensor:
+def _eliminate(parts: EliminationViews, kept: Kept) -> Tensor:
     """Eliminate a panel in place and write P to `kept`. The result is not zero for a front that failed."""
     lower, failed = torch.linalg.cholesky_ex(parts.pivots)
     inverse = torch.linalg.solve_triangular(lower, parts.identity, upper=False)
@@ -184,7 +193,7 @@ def _subtract_product(target: Tensor, a: Tensor, b: Tensor, keep: int) -> None:
         torch.neg(torch.bmm(a, b), out=target)
 
 
-def _invert(parts: Inversion, kept: Kept) -> None:
+def _invert(parts: InversionViews, kept: Kept) -> None:
     """Extend the inverse from the rows after a panel to the panel."""
     parts.pivots.copy_(kept.pivots)
     if parts.rest.numel():

@@ -33,7 +33,7 @@ class Solver(Constant):
     `flops` counts the arithmetic of one factorization without padding, and `memory` is the estimated peak in bytes.
     `schedule` changes only the speed on the CPU: "auto" batches fronts where that is faster, "fronts" takes them one
     by one, and "levels" makes the large batches that every other device uses. The work of a small matrix is
-    divided among so many `lanes`, for `lanes_on`; a larger one's operations are better shared out by torch.
+    divided among so many `lanes`, for `lanes_on`; a larger one has one, as torch shares out its operations better.
     """
 
     def __init__(
@@ -43,10 +43,12 @@ class Solver(Constant):
         if schedule not in _SCHEDULES:
             raise InputError(f"The schedule must be one of {', '.join(_SCHEDULES)}, but is {schedule!r}.")
         self.pattern = pattern
-        self.flops, self.memory = 0.0, 0
+        self.flops, self.memory, self.lanes = 0.0, 0, lanes
         if pattern.size:
             self._tree, fronts = _choose_order(pattern, _SCHEDULES[schedule])
-            if lanes > 1 and self._tree.flops < costs.SMALL_FLOPS:
+            if self._tree.flops >= costs.SMALL_FLOPS:
+                self.lanes = 1
+            elif lanes > 1:
                 fronts = form_fronts(self._tree, _SCHEDULES[schedule], lanes)
             self._layout = Layout(fronts, _SCHEDULES[schedule])
             self.flops, self.memory = self._tree.flops, self._layout.memory(pattern.nnz, on_cpu=True)

@@ -30,7 +30,7 @@ class Kept(NamedTuple):
     beside: Tensor
 
 
-class Elimination(NamedTuple):
+class EliminationViews(NamedTuple):
     """A panel's parts of the fronts [[A, B], [Bᵀ, C]], and room for V. Each strip of C comes with its two factors."""
 
     pivots: Tensor
@@ -40,7 +40,7 @@ class Elimination(NamedTuple):
     strips: list[tuple[Tensor, Tensor, Tensor]]
 
 
-class Inversion(NamedTuple):
+class InversionViews(NamedTuple):
     """A panel's parts of the inverse, and room for Σ₁₂ and Σ₁₁. `mirror` is Σ₂₁ᵀ, if that will be read."""
 
     rows: Tensor
@@ -52,7 +52,7 @@ class Inversion(NamedTuple):
     corner: Tensor
 
 
-class Substitution(NamedTuple):
+class SubstitutionViews(NamedTuple):
     """A panel's pivots in the first and second vector, and room for its rows, shaped for products and for indexing."""
 
     first: Tensor
@@ -96,11 +96,11 @@ class Blocks:
         return [[self.memory[block] for block in group.opens] for group in self._plan.groups]
 
     @cached_property
-    def eliminations(self) -> list[list[Elimination]]:
+    def eliminations(self) -> list[list[EliminationViews]]:
         return self._by_panel(self._elimination)
 
     @cached_property
-    def inversions(self) -> list[list[Inversion]]:
+    def inversions(self) -> list[list[InversionViews]]:
         return self._by_panel(self._inversion)
 
     def _by_panel(self, cut: Callable[[Group, Tensor, Tensor, int, int], T]) -> list[list[T]]:
@@ -109,7 +109,7 @@ class Blocks:
             for group, block, room in zip(self._plan.groups, self.blocks, self._rooms, strict=True)
         ]
 
-    def _elimination(self, group: Group, block: Tensor, room: Tensor, start: int, stop: int) -> Elimination:
+    def _elimination(self, group: Group, block: Tensor, room: Tensor, start: int, stop: int) -> EliminationViews:
         width, rest = stop - start, group.rows - stop
         scaled = room[: group.count * width * rest].view(group.count, width, rest)
         number = max(1, rest // _STRIP) if block.is_cpu else 1
@@ -119,16 +119,18 @@ class Blocks:
             for low, high in ends
         ]
         rows = block[:, start:stop]
-        return Elimination(
+        return EliminationViews(
             rows[:, :, start:stop].mT, self._plan.identity[:width, :width], rows[:, :, stop:], scaled, strips
         )
 
-    def _inversion(self, group: Group, block: Tensor, room: Tensor, start: int, stop: int) -> Inversion:
+    def _inversion(self, group: Group, block: Tensor, room: Tensor, start: int, stop: int) -> InversionViews:
         count, width, rest = group.count, stop - start, group.rows - stop
         rows = block[:, start:stop, start:]
         mirror = block[:, stop:, start:stop].mT if group.has_children or start > 0 else None
         side, corner = (room[: count * width * cols].view(count, width, cols) for cols in (rest, width))
-        return Inversion(rows, rows[:, :, :width], rows[:, :, width:], block[:, stop:, stop:], mirror, side, corner)
+        return InversionViews(
+            rows, rows[:, :, :width], rows[:, :, width:], block[:, stop:, stop:], mirror, side, corner
+        )
 
 
 @final
@@ -143,11 +145,11 @@ class Vectors:
         self._room = allocate(max(len(p.backward) for _, p in panels) * width, plan.device).view(-1, *self._tail)
         self.substitutions = [self._substitution(count, panel) for count, panel in panels]
 
-    def _substitution(self, count: int, panel: Panel) -> Substitution:
+    def _substitution(self, count: int, panel: Panel) -> SubstitutionViews:
         shape = (count, -1, *self._tail) if self._tail else (count, 1, -1)
         listed = self._room[: len(panel.backward)]
         first, second = self.both[panel.slots].view(shape), self.second[panel.slots].view(shape)
-        return Substitution(first, second, listed.view(shape), listed)
+        return SubstitutionViews(first, second, listed.view(shape), listed)
 
 
 def taken(kind: Callable[[Plan], T], plan: Plan) -> tuple[T, Callable[[], None]]:
