@@ -15,7 +15,7 @@ import pandas as pd
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.conditioning import condition
 from spatiotorch.analysis.folds import Fold, FoldSetting, make_folds, require_predictable
-from spatiotorch.analysis.refits import failed_checks, fit_quietly
+from spatiotorch.analysis.refits import fit_quietly
 from spatiotorch.analysis.scores import Scores, described_rows, score_names, score_rows, summarise_rows
 from spatiotorch.errors import ConvergenceWarning, SpatiotorchWarning
 from spatiotorch.nn.model import LatentModel
@@ -101,7 +101,7 @@ def _run_fold(task: _Task, _seed: int) -> _Result:
             warnings.filterwarnings("ignore", r"In '.*Those rows are kept", SpatiotorchWarning)
             fitted = fit_quietly(task.model, train, standard_errors=False, device=task.model.device)
         posterior, converged = fitted.posterior, fitted.converged
-        notes = [failed_checks(fitted), *_newly_degenerate(task, fitted.record.degenerate)]
+        notes = [fitted.failures, *_newly_degenerate(task, fitted.record.degenerate)]
     else:
         posterior, converged, notes = condition(task.model, train), not task.doubt, [task.doubt]
     mean, covariance = posterior.predictors(test, uncertainty="latent")

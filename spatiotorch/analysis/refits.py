@@ -14,14 +14,10 @@ from spatiotorch.training.result import Fit
 
 
 def fit_quietly(model: LatentModel, table: pd.DataFrame, **options: Any) -> Fit:
-    """With no warning of a failed check: the caller puts `failed_checks` in its table, and warns once for all."""
+    """With no warning of a failed check: the caller puts `fit.failures` in its table, and warns once for all."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         return fitting.fit(model, table, progress=False, **options)
-
-
-def failed_checks(fit: Fit) -> str:
-    return " ".join(check.message for check in fit.checks if check.status == "failed")
 
 
 def finished(outcomes: Mapping[str, Outcome], what: str) -> dict[str, Any]:

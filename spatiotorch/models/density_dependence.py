@@ -194,7 +194,7 @@ def _first_stage(plain: nn.LatentModel, table: pd.DataFrame, cells: Cells, conte
             f"{listing([str(t) for t in cells.groups['time'][~(totals > 0)]])}, so it has no logarithm. Model the "
             "density itself, with a family such as tweedie, or use `temporal_effect`."
         )
-    failure = " ".join(check.message for check in first.checks if check.status == "failed")
+    failure = first.failures
     return {"log_index": np.log(totals), "failure": np.frombuffer(failure.encode(), dtype=np.uint8).copy()}
 
 

@@ -88,8 +88,7 @@ def fit(
     result.record.factorizations = laplace.engine.factorizations
     result.record.seconds["fit"] = time.perf_counter() - began - on_images
     if not result.converged:
-        failed = " ".join(check.message for check in result.checks if check.status == "failed")
-        warnings.warn(f"The fit did not converge. {failed}", ConvergenceWarning, stacklevel=2)
+        warnings.warn(f"The fit did not converge. {result.failures}", ConvergenceWarning, stacklevel=2)
     return result
 
 

@@ -87,6 +87,11 @@ class Fit:
     def converged(self) -> bool:
         return all(check.status != "failed" for check in self.checks)
 
+    @property
+    def failures(self) -> str:
+        """What the failed checks say."""
+        return " ".join(check.message for check in self.checks if check.status == "failed")
+
     @cached_property
     def parameters(self) -> pd.DataFrame:
         """By `name`, on the natural scale: `estimate`, `se`, a 95% interval `lower` to `upper`, and a `note`."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.analysis.community.term import dynamics_of
-from spatiotorch.analysis.refits import failed_checks, finished, fit_quietly
+from spatiotorch.analysis.refits import finished, fit_quietly
 from spatiotorch.errors import ConvergenceWarning, InputError, NumericalError
 from spatiotorch.nn.interactions.forms import interaction_matrix
 from spatiotorch.nn.model import LatentModel
@@ -94,7 +94,7 @@ def _run_rank(task: tuple[LatentModel, pd.DataFrame, dict[str, Any]], _seed: int
 
 def _row(fit: Fit) -> dict[str, Any]:
     numbers = {"n_parameters": fit.n_parameters, "nll": fit.nll, "aic": fit.aic}
-    return {**numbers, "converged": fit.converged, "note": failed_checks(fit)}
+    return {**numbers, "converged": fit.converged, "note": fit.failures}
 
 
 def _compared(result: pd.DataFrame) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from spatiotorch.analysis.comparison import compare
 from spatiotorch.analysis.cross_validation import cross_validate
 from spatiotorch.analysis.folds import FoldSetting, make_folds, require_predictable
 from spatiotorch.analysis.graphical.system import System, path_terms
-from spatiotorch.analysis.refits import failed_checks, finished, fit_quietly
+from spatiotorch.analysis.refits import finished, fit_quietly
 from spatiotorch.analysis.scores import Scores
 from spatiotorch.errors import ConvergenceWarning, InputError
 from spatiotorch.nn.model import LatentModel
@@ -68,7 +68,7 @@ def compare_paths(
     fits = {name: refitted for name, (refitted, _) in done.items()}
     scores = {name: own for name, (_, own) in done.items() if own is not None}
     table = compare(fits, scores=scores or None)
-    table["note"] = [failed_checks(fits[name]) for name in table["model"]]
+    table["note"] = [fits[name].failures for name in table["model"]]
     if errors := {name: outcome.error for name, outcome in outcomes.items() if name not in done}:
         warnings.warn(
             f"These sets could not be fitted: {', '.join(errors)}. See `note`.", ConvergenceWarning, stacklevel=2
