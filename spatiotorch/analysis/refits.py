@@ -9,6 +9,7 @@ import pandas as pd
 from spatiotorch.errors import ConvergenceWarning, InputError, NumericalError
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.parallel import Outcome
+from spatiotorch.parallel.task import input_fault
 from spatiotorch.training import fitting
 from spatiotorch.training.result import Fit
 
@@ -25,7 +26,5 @@ def finished(outcomes: Mapping[str, Outcome], what: str) -> dict[str, Any]:
     values = {name: outcome.value for name, outcome in outcomes.items() if outcome.error is None}
     if not values:
         reason = str(next(iter(outcomes.values())).error)
-        raise (InputError if reason.startswith("InputError") else NumericalError)(
-            f"No {what} could be fitted. {reason}"
-        )
+        raise (NumericalError if input_fault(reason) is None else InputError)(f"No {what} could be fitted. {reason}")
     return values

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, final
 
-from spatiotorch.errors import SpatiotorchError, SpatiotorchWarning
+from spatiotorch.errors import InputError, SpatiotorchError, SpatiotorchWarning, TooLargeError
 
 
 @final
@@ -68,6 +68,12 @@ def describe(error: BaseException) -> str:
     if isinstance(error, SpatiotorchError) or not frames:
         return text
     return f"{text} ({frames[-1].filename}, line {frames[-1].lineno})"
+
+
+def input_fault(error: str) -> str | None:
+    """The message of a described error if bad input caused it, else None."""
+    kind, _, reason = error.partition(": ")
+    return reason if kind in (InputError.__name__, TooLargeError.__name__) else None
 
 
 def lost(reason: str) -> Record:

@@ -77,6 +77,10 @@ def on_local_processes(function: Function, tasks: SeededTasks, workers: int) -> 
                 else:
                     idle.append(pool)
                     yield name, _collect(future)
+            # A worker with nothing left to do gives back its memory while the others finish.
+            while idle and not waiting:
+                pools.remove(pool := idle.pop())
+                pool.shutdown()
     finally:
         for pool in pools:
             pool.shutdown(kill_workers=pool not in idle)

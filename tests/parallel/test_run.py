@@ -4,15 +4,18 @@ import math
 import os
 import sys
 import threading
+import time
 import warnings
 
 import joblib
+import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as some
 
-from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.errors import InputError, NumericalError, SpatiotorchWarning
 from spatiotorch.parallel import run_many
+from spatiotorch.parallel.task import input_fault
 
 
 def seeds(names, **options):
@@ -72,6 +75,31 @@ def test_local_processes_survive_deaths_and_share_the_cores(monkeypatch):
     for name in "abc":
         assert outcomes[name].value["pid"] != os.getpid()
         assert outcomes[name].value["threads"] <= max(1, joblib.cpu_count() // 2)
+
+
+def test_a_worker_ends_once_no_task_is_left_for_it(tmp_path):
+    def work(task, seed):
+        mark = tmp_path / "pid"
+        if task == "short":
+            (tmp_path / "part").write_text(str(os.getpid()))
+            return (tmp_path / "part").rename(mark)
+        for _ in range(600):
+            if mark.exists() and not psutil.pid_exists(int(mark.read_text())):
+                return "ended"
+            time.sleep(0.1)
+        return "still there"
+
+    assert run_many(work, {"short": "short", "long": "long"}, workers=2)["long"].value == "ended"
+
+
+def test_bad_input_is_known_from_an_outcome():
+    def work(kind, seed):
+        raise kind("Mend: this.")
+
+    kinds = [InputError, *InputError.__subclasses__(), NumericalError, ValueError]
+    outcomes = run_many(work, {kind.__name__: kind for kind in kinds})
+    for kind in kinds:
+        assert input_fault(outcomes[kind.__name__].error) == ("Mend: this." if issubclass(kind, InputError) else None)
 
 
 def test_a_warning_keeps_its_class_and_comes_once_a_task():
