@@ -1,5 +1,7 @@
 """From a config to a run folder: fit or resume, save the fit, and only then derive anything from it."""
 
+import functools
+import gc
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,13 +14,14 @@ from spatiotorch.cli.deriving import derive
 from spatiotorch.cli.options import FitOptions
 from spatiotorch.disk import write_error
 from spatiotorch.errors import ConvergenceWarning, InputError, SpatiotorchWarning
-from spatiotorch.io.config import Config, checked_settings, read_document
+from spatiotorch.io.config import Config, checked_settings
 from spatiotorch.io.loading import load_run, saved_folder
 from spatiotorch.io.responses import with_response
 from spatiotorch.io.run_folder import MODEL, SUMMARY, RunFolder
+from spatiotorch.io.yaml_text import read_document
 from spatiotorch.messages import listing
 from spatiotorch.models.files import Files
-from spatiotorch.training.fitting import resolve_device
+from spatiotorch.training.fitting import load_trainer, resolve_device
 from spatiotorch.training.result import Fit
 from spatiotorch.training.saving import read_arrays, read_manifest
 
@@ -103,6 +106,7 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
     # Lightning takes seconds to import, which a run that is skipped need not pay.
     from spatiotorch.io.checkpoints import Checkpointing, read_checkpoint
 
+    _load_for_good()
     earlier = read_checkpoint(folder.checkpoint) if options.resume else None
     if earlier is not None:
         changes = config.changes_from(earlier.about["config"], earlier.about["checksums"])
@@ -130,6 +134,13 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
     stopped_short = any(check.name == "gradient" and check.status == "failed" for check in fit.checks)
     folder.remove([*([] if stopped_short else [folder.checkpoint]), *(old_events if earlier is None else [])])
     return fit
+
+
+@functools.cache
+def _load_for_good() -> None:
+    """The libraries' objects never become garbage, and looking through them costs each process seconds as it ends."""
+    load_trainer()
+    gc.freeze()
 
 
 def _changed(folder: RunFolder, changes: list[str]) -> str:

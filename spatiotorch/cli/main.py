@@ -20,6 +20,7 @@ from spatiotorch.cli.printing import print_outcome, print_table, remark
 from spatiotorch.cli.writable import require_writable
 from spatiotorch.disk import write_whole
 from spatiotorch.errors import InputError, SpatiotorchError, SpatiotorchWarning
+from spatiotorch.messages import listing
 
 app = Typer(
     rich_markup_mode=None,
@@ -92,9 +93,9 @@ def fit(
 
     table, code = fit_many(configs, response or [], out, options, workers, scheduler)
     print_table(table.drop(columns="note"))
-    for name, note in zip(table["run"], table["note"], strict=True):
+    for note, names in table.groupby("note", sort=False)["run"]:
         if note:
-            remark(f"{name}: {note}")
+            remark(f"{listing(list(names))}: {note}")
     raise Exit(code)
 
 

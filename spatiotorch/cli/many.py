@@ -10,7 +10,13 @@ from spatiotorch.cli.naming import file_name
 from spatiotorch.cli.options import BAD_INPUT, FAILED, NOT_CONVERGED, FitOptions, exit_code
 from spatiotorch.cli.printing import remark
 from spatiotorch.errors import InputError, SpatiotorchError
+from spatiotorch.io.responses import matching_columns, with_response
+from spatiotorch.io.settings import ConfigSettings
+from spatiotorch.io.validation import validated
+from spatiotorch.io.yaml_text import read_document
+from spatiotorch.models.files import Files
 from spatiotorch.parallel import Outcome, run_many
+from spatiotorch.parallel.task import input_fault
 from spatiotorch.tables import read_table, write_csv
 
 OVERVIEW = "runs.csv"
@@ -102,16 +108,21 @@ def _named(configs: list[Path]) -> dict[str, Path]:
 
 
 def _response_columns(config: Path, patterns: list[str]) -> dict[str, str | None]:
-    from spatiotorch.io.config import checked_settings, read_document
-    from spatiotorch.io.responses import matching_columns, with_response
-    from spatiotorch.models.files import Files
-
+    """The model's settings are left for each fit to check: that needs torch, whose import the workers would await."""
     document = read_document(config)
-    data = checked_settings(document, config.name)[0].data
     named: dict[str, str | None] = {}
-    for column in matching_columns(read_table(Files(config.parent).resolve(data.path), **data.reading()), patterns):
-        with_response(document, column)
-        named[file_name(column, [*named, OVERVIEW])] = column
+    try:
+        data = validated(ConfigSettings, document, config.name).data
+        table = read_table(Files(config.parent).resolve(data.path), **data.reading())
+        for column in matching_columns(table, patterns):
+            with_response(document, column)
+            named[file_name(column, [*named, OVERVIEW])] = column
+    except InputError:
+        from spatiotorch.io.config import checked_settings
+
+        # A fault in the config, such as a misspelt `formula`, explains more than what followed from it.
+        checked_settings(document, config.name)
+        raise
     return named
 
 
@@ -123,9 +134,8 @@ def _fit(task: _Task, _seed: int) -> _Done:
 
 
 def _failure(error: str) -> SpatiotorchError:
-    """A worker's error comes back as text."""
-    kind, _, reason = error.partition(": ")
-    return InputError(reason) if kind in ("InputError", "TooLargeError") else SpatiotorchError(error)
+    reason = input_fault(error)
+    return SpatiotorchError(error) if reason is None else InputError(reason)
 
 
 def _row(outcome: Outcome) -> dict[str, Any]:

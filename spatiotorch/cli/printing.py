@@ -13,7 +13,7 @@ def remark(text: str) -> None:
 
 
 def print_table(table: "pd.DataFrame") -> None:
-    from spatiotorch.plots.report import as_text
+    from spatiotorch.tables.display import as_text
 
     text = as_text(table)
     print(text.loc[:, (text != "").any().to_numpy()].to_string(index=False))

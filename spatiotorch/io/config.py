@@ -16,12 +16,12 @@ from spatiotorch.io.grid_check import check_grid
 from spatiotorch.io.settings import ConfigSettings, FitSettings, GridSettings, TableSettings
 from spatiotorch.io.user_module import UserModule
 from spatiotorch.io.validation import nearest, validated, where
-from spatiotorch.io.yaml_text import MAX_BYTES, Document, parse_yaml, too_long
+from spatiotorch.io.yaml_text import Document, read_document
 from spatiotorch.models.files import Files
-from spatiotorch.models.recipe import Context, Recipe, Settings
+from spatiotorch.models.recipe import Context, Recipe
 from spatiotorch.models.registry import recipe_class
+from spatiotorch.models.settings import Settings
 from spatiotorch.nn.model import LatentModel
-from spatiotorch.tables import read_text
 from spatiotorch.training.fitting import fit, load_trainer
 from spatiotorch.training.result import Fit
 from spatiotorch.training.saving import Origin
@@ -39,12 +39,6 @@ def read_config(path: str | os.PathLike[str], *, allow_code: bool = False) -> "C
     """
     path = Path(path).expanduser()
     return Config(read_document(path), Files(path.parent.absolute()), path.name, allow_code=allow_code)
-
-
-def read_document(path: Path) -> Document:
-    if os.path.isfile(path) and path.stat().st_size > MAX_BYTES:
-        raise too_long(path.name)
-    return parse_yaml(read_text(path), path.name)
 
 
 def checked_settings(document: Document, name: str) -> tuple[ConfigSettings, Recipe]:

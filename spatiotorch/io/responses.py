@@ -35,7 +35,7 @@ def with_response(document: Document, response: str) -> Document:
     content = deepcopy(document.content)
     model = content["model"]
     text = split_formula(model["formula"])[0] if isinstance(model.get("formula"), str) else model.get("response")
-    if text is None or len(columns := Expression(text).columns) != 1:
+    if not isinstance(text, str) or len(columns := Expression(text).columns) != 1:
         raise InputError("--response needs a model whose `formula` or `response` has one column as its response.")
     old = columns[0]
     # Quoted text and other quoted names are matched only so as to be passed over.

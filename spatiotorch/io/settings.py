@@ -1,4 +1,7 @@
-"""The sections of a config. That of `model` is a recipe, chosen by its `type`."""
+"""The sections of a config. That of `model` is a recipe, chosen by its `type`.
+
+Importing this loads no torch, so that a command can find its responses and start its workers at once.
+"""
 
 from typing import Any, Literal
 
@@ -7,10 +10,9 @@ from pydantic import Field, field_validator
 
 from spatiotorch.errors import InputError
 from spatiotorch.models.files import Files
-from spatiotorch.models.recipe import Settings
-from spatiotorch.nn.priors import prior_from
+from spatiotorch.models.settings import Settings
 from spatiotorch.tables import Expression, drop_missing, read_table
-from spatiotorch.training.fitting import MAX_STEPS
+from spatiotorch.training.defaults import MAX_STEPS
 
 Values = dict[str, float | list[float] | list[list[float]]]
 
@@ -69,12 +71,12 @@ class FitSettings(Settings):
     @classmethod
     def _are_priors(cls, priors: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         for prior in priors.values():
-            prior_from(prior)
+            _prior(prior)
         return priors
 
     def options(self) -> dict[str, Any]:
         """The arguments of `spatiotorch.fit`."""
-        return self.model_dump() | {"priors": {name: prior_from(prior) for name, prior in self.priors.items()}}
+        return self.model_dump() | {"priors": {name: _prior(prior) for name, prior in self.priors.items()}}
 
 
 class ConfigSettings(Settings):
@@ -92,3 +94,9 @@ class ConfigSettings(Settings):
     @classmethod
     def _all_commented_out(cls, value: Any) -> Any:
         return {} if value is None else value
+
+
+def _prior(setting: dict[str, Any]) -> Any:
+    from spatiotorch.nn.priors import prior_from
+
+    return prior_from(setting)

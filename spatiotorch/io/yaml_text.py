@@ -5,13 +5,16 @@ The values are built here from the parser's events, because PyYAML's own loader 
 """
 
 import math
+import os
 import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, final
 
 import yaml
 
 from spatiotorch.errors import InputError, TooLargeError
+from spatiotorch.tables import read_text
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 32
@@ -37,9 +40,15 @@ class Document:
     lines: dict[Place, int]
 
 
+def read_document(path: Path) -> Document:
+    if os.path.isfile(path) and path.stat().st_size > MAX_BYTES:
+        raise _too_long(path.name)
+    return parse_yaml(read_text(path), path.name)
+
+
 def parse_yaml(text: str, name: str) -> Document:
     if len(text) > MAX_BYTES:
-        raise too_long(name)
+        raise _too_long(name)
     # Text copied from a web page has no-break spaces, which YAML would take as part of a key.
     text = re.sub(r"(?m)(?:^|(?<=[:,-]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
     try:
@@ -53,7 +62,7 @@ def parse_yaml(text: str, name: str) -> Document:
         raise InputError(f"{name}, line {line}: there is a control character. Type the line again.") from None
 
 
-def too_long(name: str) -> TooLargeError:
+def _too_long(name: str) -> TooLargeError:
     return TooLargeError(f"{name} is over {MAX_BYTES // 2**20} MiB, the limit for a config. Is it the right file?")
 
 

@@ -13,7 +13,8 @@ from pydantic import field_validator
 from spatiotorch import nn
 from spatiotorch.errors import InputError
 from spatiotorch.models.mesh_settings import MeshSettings
-from spatiotorch.models.recipe import Context, Settings, likelihood_from, model_terms
+from spatiotorch.models.recipe import Context, likelihood_from, model_terms
+from spatiotorch.models.settings import Settings
 from spatiotorch.models.species import SpeciesRecipe
 from spatiotorch.nn.interactions.forms import Form, interaction_matrix
 from spatiotorch.nn.precisions.variables import Variables

@@ -14,7 +14,8 @@ from spatiotorch import nn
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.laplace.posterior import Sums
 from spatiotorch.messages import listing
-from spatiotorch.models.recipe import Context, Settings, model_terms, predictor_position
+from spatiotorch.models.recipe import Context, model_terms, predictor_position
+from spatiotorch.models.settings import Settings
 from spatiotorch.nn.likelihoods.base import ONLY_ZEROS
 from spatiotorch.nn.naming import Names
 from spatiotorch.nn.precisions.matern import MeshPrecision

@@ -15,7 +15,7 @@ from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.messages import listing
 from spatiotorch.models.files import Files
 from spatiotorch.models.mesh_settings import MeshSettings
-from spatiotorch.models.recipe import Settings
+from spatiotorch.models.settings import Settings
 from spatiotorch.nn.paths.axes import Nodes, Places, Steps
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.evolution import Evolution

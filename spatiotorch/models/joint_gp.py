@@ -15,7 +15,8 @@ from spatiotorch import nn
 from spatiotorch.errors import InputError
 from spatiotorch.models.joint_gp_starts import choose_start
 from spatiotorch.models.mesh_settings import MeshSettings
-from spatiotorch.models.recipe import Context, FamilySetting, Settings, likelihood_from, only
+from spatiotorch.models.recipe import Context, FamilySetting, likelihood_from, only
+from spatiotorch.models.settings import Settings
 from spatiotorch.models.species import SpeciesRecipe
 from spatiotorch.nn.kernels.species import CorrelationPrior
 from spatiotorch.nn.terms.coregionalised import BOUNDARY, SIZE, BasisProcess, CoregionalisedField

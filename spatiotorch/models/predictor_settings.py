@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import field_validator
 
-from spatiotorch.models.recipe import Settings
+from spatiotorch.models.settings import Settings
 
 Process = Literal["iid", "ar1", "random_walk"]
 

@@ -6,21 +6,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
-from pydantic import BaseModel, ConfigDict
 
 from spatiotorch.errors import InputError
 from spatiotorch.models.files import Files
+from spatiotorch.models.settings import Settings
 from spatiotorch.nn.likelihoods import Likelihood, family
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.terms.base import Term
 
 FamilySetting = str | dict[str, Any]
-
-
-class Settings(BaseModel):
-    """Part of a config. An unknown key is an error."""
-
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
 
 @dataclass

@@ -7,9 +7,10 @@ from importlib.resources import files
 from typing import Any
 
 import jinja2
-import numpy as np
 import pandas as pd
 import yaml
+
+from spatiotorch.tables.display import as_text
 
 MOST_ROWS = 400
 OPEN_ROWS = 40  # a longer table is folded away
@@ -19,9 +20,6 @@ _DROPPED = {
     "dropped_by_query": "by the query",
     "dropped_by_model": "by the model's settings",
 }
-# Labels keep all their digits, and likelihoods the decimals in which models differ.
-_FORMATS: dict[object, str] = dict.fromkeys(["time", "quantile", "fold"], ".10g")
-_FORMATS |= dict.fromkeys(["nll", "aic", "conditional_aic"], ".2f")
 
 
 @dataclass(frozen=True)
@@ -58,27 +56,6 @@ def dropped_rows(summary: Mapping[str, Any]) -> list[str]:
         if parts := [f"{rows[key]:,} {reason}" for key, reason in _DROPPED.items() if rows.get(key)]:
             sentences.append(f"Of the {rows['read']:,} rows of the {section}, these were dropped: {', '.join(parts)}.")
     return sentences
-
-
-def as_text(table: pd.DataFrame) -> pd.DataFrame:
-    """Each cell as a reader wants it: about four digits, whole years, and nothing where a value is missing."""
-    columns = [
-        ["" if absent else _cell(value, name) for value, absent in zip(cells.tolist(), cells.isna(), strict=True)]
-        for name, cells in table.items()
-    ]
-    return pd.DataFrame(list(zip(*columns, strict=True)), columns=[str(name) for name in table.columns], dtype=object)
-
-
-def _cell(value: Any, column: object) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if not isinstance(value, float):
-        return str(value)
-    if column in _FORMATS:
-        return format(value, _FORMATS[column])
-    if 1000 <= abs(value) < 1e12:
-        return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.1f}".removesuffix(".0")
-    return f"{value:.4g}"
 
 
 def _part(exhibit: Exhibit) -> dict[str, Any]:

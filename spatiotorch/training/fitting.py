@@ -21,14 +21,13 @@ from spatiotorch.nn.naming import Value, set_parameters
 from spatiotorch.nn.parameter import LogDensity
 from spatiotorch.nn.precisions.flat import Flat
 from spatiotorch.training import checks
+from spatiotorch.training.defaults import MAX_STEPS
 from spatiotorch.training.degenerate import Degenerate, announce, find_degenerate
 from spatiotorch.training.infinite import coefficient_check, require_informed_coefficients
 from spatiotorch.training.optimizer import InformationNewton
 from spatiotorch.training.overdispersion import overdispersion_checks
 from spatiotorch.training.result import Fit, Record
 from spatiotorch.training.starts import choose_starts
-
-MAX_STEPS = 500
 
 
 def fit(

@@ -1,4 +1,6 @@
 import shutil
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -45,11 +47,30 @@ def test_one_config_for_several_responses(tmp_path):
     assert "no column 'ling'" in fit_command(config, out, "--response", "ling").err
 
 
-def test_a_run_on_another_process_uses_relative_paths_rightly(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (("cutoff", "cutof"), "Did you mean `cutoff`?"),
+        (("formula", "formla"), "Did you mean `formula`?"),
+        (("formula: count ~ 1 + depth", "response: [count]"), "model.response"),
+        (("{path: hauls.csv}", "{path: hauls.csv, family: poisson}"), "`model`"),
+    ],
+)
+def test_a_fault_in_the_config_of_several_responses_is_told_once(tmp_path, change, message):
+    done = fit_command(project(tmp_path, change), tmp_path / "runs", "--response", "count", "--response", "size")
+    assert (done.code, done.err.count(message)) == (2, 1)
+
+
+def test_workers_get_relative_paths_rightly_from_a_process_that_loads_no_torch(tmp_path):
     project(tmp_path, ("1 + depth", "1 + depth + x"))
-    monkeypatch.chdir(tmp_path)
-    assert fit_command("config.yaml", "runs", "--response", "count", "--workers", "2").code == 0
-    assert st.load("runs/count").n_parameters == 5
+    script = (
+        "import sys\nfrom spatiotorch.cli.main import app\n"
+        "assert app('fit config.yaml --out runs --no-figures --response count --workers 2'.split(), "
+        "standalone_mode=False) == 0\n"
+        "assert 'torch' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    assert st.load(tmp_path / "runs" / "count").n_parameters == 5
 
 
 def test_one_run_lies_in_the_folder_given_whatever_the_workers(tmp_path):

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 import spatiotorch as st
-from spatiotorch.io.config import Config, checked_settings, filled, read_document
+from spatiotorch.io.config import Config, checked_settings, filled
 from spatiotorch.io.responses import matching_columns, with_response
-from spatiotorch.io.yaml_text import Document
+from spatiotorch.io.yaml_text import Document, read_document
 from tests.projects import CONFIG, project
 from tests.shared import DATA, REFERENCE, needs_shared, reference
 from tests.surveys import small_survey

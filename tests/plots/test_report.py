@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from spatiotorch.plots.report import MOST_ROWS, Exhibit, as_text, render_report
+from spatiotorch.plots.report import MOST_ROWS, Exhibit, render_report
+from spatiotorch.tables.display import as_text
 from tests.projects import command, summary_of
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
