@@ -6,6 +6,7 @@ import yaml
 import spatiotorch as st
 from spatiotorch.cli.outputs.distribution import outputs
 from tests.cli.outputs.files import made, named
+from tests.projects import command
 from tests.surveys import small_grid, small_survey
 
 CONFIGS = Path(__file__).resolve().parents[3] / "configs"
@@ -55,3 +56,11 @@ def test_a_response_that_is_no_density_gets_only_the_trend(tmp_path):
     pd.testing.assert_frame_equal(
         found["local_trends.csv"][["x", "y"]].reset_index(drop=True), small_grid()[["x", "y"]]
     )
+
+
+def test_each_of_several_trends_has_a_file_named_after_its_term(tmp_path):
+    trends = ["(year - 2002) / 10", "center(year)"]
+    model = {"formula": "size ~ 1", "family": "gaussian", "mesh": {"cutoff": 0.8}, "spatially_varying": trends}
+    command("fit", written(tmp_path, model, area=1), "--out", tmp_path / "run")
+    found = {path.name for path in (tmp_path / "run").glob("local_trends*")}
+    assert found == named("local_trends_varying_year_-_2002_10 local_trends_varying_center_year")

@@ -50,3 +50,14 @@ def test_each_kind_of_axis_has_its_figures(axes, paths, expected, tmp_path):
     if "year" in axes:
         assert " ".join(files["displacement.csv"]) == "year total estimate se lower upper"
     assert np.isfinite(files["path_effects.csv"]["estimate"]).all()
+
+
+def test_species_that_match_no_tip_are_listed(tmp_path):
+    (tmp_path / "values.csv").write_text("taxon,value\nA,1\nB,2\nZ,3\nZ,4\nD,0\nH,5\n")
+    (tmp_path / "t.tre").write_text(TREE)
+    axes, paths = {"taxon": {"tree": "t.tre", "unmatched": "drop"}}, {"a": {"taxon": "ancestor", "fixed": 0.2}}
+    model = {"type": "graphical", "response": "value", "family": "gaussian", "axes": axes, "paths": paths}
+    with pytest.warns(st.SpatiotorchWarning, match="match no tip"):
+        config = Config({"data": "values.csv", "model": model}, Files(tmp_path))
+    fit = config.fit(fixed={"sd": 1, "dispersion": 1, "theta": 1}, progress=False)
+    assert made(outputs(fit, config))["unmatched_taxon.csv"].to_dict("list") == {"taxon": ["Z"], "rows": [2]}
