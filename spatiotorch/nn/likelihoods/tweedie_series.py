@@ -114,19 +114,24 @@ def _by_table(s: Tensor, shape: float, ends: list[int], largest: float) -> Tenso
     constant = (shapes * math.log(shape) - torch.lgamma(j + 1) - torch.lgamma(shapes))[:, None]
     slope = j * (math.log(shape) + 1 + _PIVOT - torch.digamma(shapes))
     bend = j / shape - j * j * torch.special.zeta(2.0, shapes)
-    table = torch.stack([torch.ones_like(j), j, slope, j * j, j * slope, slope * slope + bend])
+    plain = torch.stack([torch.ones_like(j), j, slope])
 
     scaled, peaks, totals = (1 + shape) * s, [], []
     for low, high, begin, end in zip((0.0, *_BANDS), _BANDS, (0, *ends), ends, strict=False):
+        if begin == end:
+            continue
         window = _window(low, min(high, largest), shape)
+        # Second moments are taken about the middle of the band: about zero, rounding would swamp a narrow bell's.
+        near = plain[1:, window] - plain[1:, int((low + min(high, largest)) / 2), None]
+        table = torch.cat([plain[:, window], near, near[0] * near, (near[1] * near[1] + bend[window])[None]])
         for first in range(begin, end, _CHUNK):
             terms = (j[window, None] * scaled[first : min(first + _CHUNK, end)]).add_(constant[window])
             peaks.append(terms.amax(0))
             # exp is many times slower where it underflows.
-            totals.append(table[:, window] @ terms.sub_(peaks[-1]).clamp_min_(-100.0).exp_())
+            totals.append(table @ terms.sub_(peaks[-1]).clamp_min_(-100.0).exp_())
     total = torch.cat(totals, 1)
-    mean_j, mean_slope, mean_jj, mean_j_slope, mean_square = total[1:] / total[0]
-    variance, covariance = mean_jj - mean_j * mean_j, mean_j_slope - mean_j * mean_slope
+    mean_j, mean_slope, near_j, near_slope, near_jj, near_j_slope, near_square = total[1:] / total[0]
+    variance, covariance = near_jj - near_j * near_j, near_j_slope - near_j * near_slope
     clumps = s.exp()
     lever = s - _PIVOT
     excess, joint = mean_j - clumps, lever * variance + covariance
@@ -137,7 +142,7 @@ def _by_table(s: Tensor, shape: float, ends: list[int], largest: float) -> Tenso
             lever * mean_j - clumps + mean_slope,
             (1 + shape) ** 2 * variance - (1 + shape) * clumps,
             excess + (1 + shape) * joint,
-            lever * (joint + covariance) + mean_square - mean_slope * mean_slope,
+            lever * (joint + covariance) + near_square - near_slope * near_slope,
         ]
     )
 
