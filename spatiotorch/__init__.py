@@ -10,8 +10,8 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "ConvergenceWarning": "errors",
-    "Fit": "training.result",
-    "InformationNewton": "training.optimizer",
+    "Fit": "results.fit",
+    "InformationNewton": "training.optim.information_newton",
     "InputError": "errors",
     "Laplace": "laplace.module",
     "LightningLaplace": "training.lightning_module",
@@ -26,13 +26,13 @@ _HOMES = {
     "effective_area": "analysis.distribution_metrics",
     "fit": "training.fitting",
     "leave_one_out": "analysis.leave_one_out",
-    "load": "io.loading",
+    "load": "runs.loading",
     "range_edges": "analysis.distribution_metrics",
     "residuals": "analysis.residuals",
     "simulate_responses": "simulate.responses",
     "simulate_survey": "simulate.survey",
     "time_varying_coefficients": "analysis.time_varying",
-    "read_config": "io.config",
+    "read_config": "config.config",
     "read_table": "tables",
     "run_many": "parallel",
 }

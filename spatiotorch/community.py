@@ -1,18 +1,18 @@
 """Community dynamics (Thorson, Munch and Swain 2017): rank selection, the interaction matrix, stability, forecasts."""
 
-from spatiotorch.analysis.community.forecast import forecast
-from spatiotorch.analysis.community.matrix import eigenanalysis, interactions
-from spatiotorch.analysis.community.selection import select_rank
-from spatiotorch.analysis.community.stability import stability
-from spatiotorch.nn.interactions.forms import interaction_matrix
-from spatiotorch.plots.community import (
+from spatiotorch.models.community.forecast import forecast
+from spatiotorch.models.community.matrix import eigenanalysis, interactions
+from spatiotorch.models.community.plots import (
     plot_covariance,
     plot_density,
     plot_eigenvectors,
     plot_interactions,
     plot_productivity,
 )
-from spatiotorch.simulate.community import simulate_community
+from spatiotorch.models.community.selection import select_rank
+from spatiotorch.models.community.simulate import simulate_community
+from spatiotorch.models.community.stability import stability
+from spatiotorch.nn.interactions.forms import interaction_matrix
 
 __all__ = [
     "eigenanalysis",

@@ -1,10 +1,11 @@
 """Graphical mixed models (Thorson 2025): the operators and axes that make them, their analyses and their figures."""
 
-from spatiotorch.analysis.graphical.description import impute, path_table
-from spatiotorch.analysis.graphical.effects import mean_squared_displacement, path_effects, press, pulse
-from spatiotorch.analysis.graphical.selection import compare_paths
 from spatiotorch.domains.graph import Graph
 from spatiotorch.domains.tree import Tree
+from spatiotorch.models.graphical.description import impute, path_table
+from spatiotorch.models.graphical.effects import mean_squared_displacement, path_effects, press, pulse
+from spatiotorch.models.graphical.plots import plot_path_effects, plot_paths
+from spatiotorch.models.graphical.selection import compare_paths
 from spatiotorch.nn.paths.axes import Nodes, Places, Steps
 from spatiotorch.nn.paths.field import PathField
 from spatiotorch.nn.paths.notation import arrows
@@ -12,7 +13,6 @@ from spatiotorch.nn.paths.operators import Ancestor, Arrow, Coefficient, Diffusi
 from spatiotorch.nn.paths.precision import PathPrecision
 from spatiotorch.nn.precisions.evolution import Evolution
 from spatiotorch.nn.precisions.variables import Variables
-from spatiotorch.plots.graphical import plot_path_effects, plot_paths
 
 __all__ = [
     "Ancestor",

@@ -1,10 +1,10 @@
 """Joint Gaussian-process models (Vanhatalo, Hartmann and Veneranta 2020): responses, correlations and scenarios."""
 
-from spatiotorch.analysis.joint_gp.counts import predict_counts
-from spatiotorch.analysis.joint_gp.description import correlations, response_curves
+from spatiotorch.models.joint_gp.counts import predict_counts
+from spatiotorch.models.joint_gp.description import correlations, response_curves
+from spatiotorch.models.joint_gp.plots import plot_correlations, plot_counts, plot_response_curves, plot_series
+from spatiotorch.models.joint_gp.simulate import simulate_coast
 from spatiotorch.nn.kernels.coregionalisation import Coregionalisation
-from spatiotorch.plots.joint_gp import plot_correlations, plot_counts, plot_response_curves, plot_series
-from spatiotorch.simulate.joint_gp import simulate_coast
 
 __all__ = [
     "Coregionalisation",

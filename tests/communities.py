@@ -6,7 +6,7 @@ import numpy as np
 
 import spatiotorch as st
 from spatiotorch import nn
-from spatiotorch.simulate.community import simulate_community
+from spatiotorch.models.community.simulate import simulate_community
 
 RANK_ONE = np.outer([1.0, 0.8, -0.3], [-0.4, -0.3, -0.05])
 OSCILLATING = np.array([[-0.4, -0.45], [0.45, -0.4]])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch import nn
-from spatiotorch.models.density_dependence import with_response
+from spatiotorch.models.density_dependence.recipe import with_response
 from tests.domains.lattice import lattice
 from tests.surveys import quiet_fit
 

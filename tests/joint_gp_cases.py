@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 
 from spatiotorch import nn
-from spatiotorch.laplace.vector import ParameterVector
+from spatiotorch.laplace.parameter_vector import ParameterVector
 
 SPECIES = ["cod", "hake", "ling"]
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 import spatiotorch as st
-from spatiotorch.models.files import Files
-from spatiotorch.models.graphical import Graphical
-from spatiotorch.models.recipe import Context
+from spatiotorch.config.files import Files
+from spatiotorch.config.recipe import Context
+from spatiotorch.models.graphical.recipe import Graphical
 
 TREE = "((A:1,B:1,C:0.5):2,((D:0.7,E:1.2):0,(F:0.4,G:0.4):1.1):1.5,H:2.5);"
 ARROWS = "kelp -> kelp, 1, growth\nurchin -> kelp, 0, grazing\nurchin -> urchin, 1, survival"

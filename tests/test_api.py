@@ -12,7 +12,7 @@ import typer
 
 import spatiotorch
 from spatiotorch.cli.main import app
-from spatiotorch.models.files import Files
+from spatiotorch.config.files import Files
 
 PINNED = Path(__file__).with_name("api.txt")
 REFERENCE = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")

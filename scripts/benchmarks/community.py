@@ -13,7 +13,7 @@ import numpy as np
 
 import spatiotorch as st
 from spatiotorch import nn
-from spatiotorch.simulate.community import simulate_community
+from spatiotorch.models.community.simulate import simulate_community
 
 LIMIT_GB = 4.0
 # Three regulated axes, and a fourth species that is unregulated and holds the others down, like the paper's seals.

@@ -13,8 +13,8 @@ from pathlib import Path
 import torch
 
 import spatiotorch as st
-from spatiotorch.io.config import Config
-from spatiotorch.models.files import Files
+from spatiotorch.config.config import Config
+from spatiotorch.config.files import Files
 from spatiotorch.training.fitting import load_trainer
 
 TARGET = 4.0

@@ -14,8 +14,8 @@ from lightning.pytorch import Callback
 
 import spatiotorch as st
 from spatiotorch.errors import TooLargeError
-from spatiotorch.models.joint_gp import JointGP
-from spatiotorch.simulate.joint_gp import COVARIATES, FISH, PLANTS, simulate_coast
+from spatiotorch.models.joint_gp.recipe import JointGP
+from spatiotorch.models.joint_gp.simulate import COVARIATES, FISH, PLANTS, simulate_coast
 from spatiotorch.training.fitting import load_trainer
 
 

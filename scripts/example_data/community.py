@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from spatiotorch.simulate.community import simulate_community
+from spatiotorch.models.community.simulate import simulate_community
 
 INTERACTIONS = [[-0.4, -0.3, -0.05], [-0.32, -0.24, -0.04], [0.08, 0.06, 0.01]]
 SPECIES, UNSAMPLED, KILOMETRES = ["cod", "hake", "skate"], [2011, 2020], 400

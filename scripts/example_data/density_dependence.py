@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from spatiotorch.simulate.movement import simulate_movement
+from spatiotorch.models.density_dependence.simulate import simulate_movement
 
 if __name__ == "__main__":
     population = simulate_movement(

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from spatiotorch.simulate.joint_gp import simulate_coast
+from spatiotorch.models.joint_gp.simulate import simulate_coast
 
 FOLDER = Path(__file__).resolve().parents[2] / "configs" / "data"
 COLUMNS = ["region", "x", "y", "openness", "salinity", "volume", "points", "whitefish", "vendace", "filaments"]

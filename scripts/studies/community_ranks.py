@@ -19,7 +19,7 @@ from running import command_line, run
 
 import spatiotorch as st
 from spatiotorch import nn
-from spatiotorch.simulate.community import TWO_PAIRS, simulate_community
+from spatiotorch.models.community.simulate import TWO_PAIRS, simulate_community
 
 MODELS = {"diagonal": None, **{f"rank {rank}": rank for rank in range(5)}}
 SCREENING_STEPS, BEHIND = 8, 2.0

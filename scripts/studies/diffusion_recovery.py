@@ -14,7 +14,7 @@ import pandas as pd
 from running import command_line, finish, run
 
 import spatiotorch as st
-from spatiotorch.models.graphical import Graphical
+from spatiotorch.models.graphical.recipe import Graphical
 
 SIDE, YEARS, SPACE, TIME, SD, LOG_MEAN = 10, 12, 1.5, 0.8, 1.0, 2.0
 SCENARIOS = {"diffusive": 0.0, "separable": -SPACE * TIME}

@@ -10,8 +10,8 @@ import pandas as pd
 from running import command_line
 
 import spatiotorch as st
-from spatiotorch.models.joint_gp import JointGP
-from spatiotorch.simulate.joint_gp import simulate_coast
+from spatiotorch.models.joint_gp.recipe import JointGP
+from spatiotorch.models.joint_gp.simulate import simulate_coast
 
 SETTINGS = {
     "responses": [None, {"size": 10}, {"size": 20}, {"size": 30, "boundary": 4}],

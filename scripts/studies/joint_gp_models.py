@@ -11,8 +11,8 @@ import pandas as pd
 from running import command_line, finish, run
 
 import spatiotorch as st
-from spatiotorch.models.joint_gp import JointGP
-from spatiotorch.simulate.joint_gp import COVARIATES, FISH, PLANTS, simulate_coast
+from spatiotorch.models.joint_gp.recipe import JointGP
+from spatiotorch.models.joint_gp.simulate import COVARIATES, FISH, PLANTS, simulate_coast
 
 # The kernel of the responses, whether they are correlated, and whether the spatial effect is; None leaves a part out.
 MODELS = {

@@ -18,7 +18,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import spatiotorch as st
-from spatiotorch.models.distribution import Distribution
+from spatiotorch.models.distribution.recipe import Distribution
 
 SITES, YEARS = 40, np.arange(1, 11)
 QUIET = {"observation": 0.01, "spatiotemporal": 0.01, "spatial": 0.01, "trend": 0.25}

@@ -10,7 +10,7 @@ import pandas as pd
 from running import command_line
 
 import spatiotorch as st
-from spatiotorch.models.graphical import Graphical
+from spatiotorch.models.graphical.recipe import Graphical
 from spatiotorch.plots.style import colour, panels
 
 PATHS = {"age": {"age": "lag"}, "year": {"year": "lag"}, "cohort": {"age": "lag", "year": "lag"}}

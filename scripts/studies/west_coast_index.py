@@ -13,7 +13,7 @@ from pathlib import Path
 from running import command_line
 
 import spatiotorch as st
-from spatiotorch.models.distribution import Distribution
+from spatiotorch.models.distribution.recipe import Distribution
 
 # Point Conception and Cape Mendocino, in km north in UTM zone 10.
 BREAKS = [3815, 4477]

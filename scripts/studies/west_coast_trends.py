@@ -13,7 +13,7 @@ from pathlib import Path
 from running import command_line, finish, print_markdown, run
 
 import spatiotorch as st
-from spatiotorch.models.distribution import Distribution
+from spatiotorch.models.distribution.recipe import Distribution
 from spatiotorch.training.fitting import load_trainer
 
 # AIC without the trend less AIC with it, from the paper's Table S3.

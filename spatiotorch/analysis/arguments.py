@@ -5,7 +5,7 @@ from numbers import Integral
 import torch
 
 from spatiotorch.errors import InputError
-from spatiotorch.training.result import Fit
+from spatiotorch.results.fit import Fit
 
 
 def require_fit(fit: object) -> None:

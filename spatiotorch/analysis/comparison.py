@@ -25,8 +25,8 @@ from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.precisions.flat import Flat
 from spatiotorch.nn.terms.density_dependence import Lagrange
+from spatiotorch.results.fit import Fit
 from spatiotorch.tables import column
-from spatiotorch.training.result import Fit
 
 
 def compare(

@@ -4,8 +4,8 @@ import pandas as pd
 import torch
 
 from spatiotorch.laplace.module import Laplace
+from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.laplace.posterior import Posterior
-from spatiotorch.laplace.vector import ParameterVector
 from spatiotorch.nn.model import LatentModel
 
 

@@ -20,8 +20,8 @@ from spatiotorch.analysis.scores import Scores, described_rows, score_names, sco
 from spatiotorch.errors import ConvergenceWarning, SpatiotorchWarning
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.parallel import Outcome, run_many
-from spatiotorch.training.degenerate import find_degenerate
-from spatiotorch.training.result import Fit
+from spatiotorch.results.fit import Fit
+from spatiotorch.training.checks.all_zero_groups import find_degenerate
 
 
 def cross_validate(

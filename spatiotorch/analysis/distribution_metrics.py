@@ -23,11 +23,11 @@ from spatiotorch.analysis.terms import model_mesh
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import MEMORY_MB, Sums
 from spatiotorch.nn.model import LatentModel
+from spatiotorch.results.fit import Fit
+from spatiotorch.results.grid import Cells
+from spatiotorch.results.intervals import normal_quantile
+from spatiotorch.results.prediction import prediction_table
 from spatiotorch.tables import Expression, describe_rows
-from spatiotorch.training.cells import Cells
-from spatiotorch.training.intervals import normal_quantile
-from spatiotorch.training.prediction import prediction_table
-from spatiotorch.training.result import Fit
 
 
 def centre_of_gravity(

@@ -17,12 +17,12 @@ from spatiotorch.nn.terms.coregionalised import BasisProcess
 from spatiotorch.nn.terms.field import Field
 from spatiotorch.nn.terms.gaussian_process import GaussianProcess
 from spatiotorch.nn.terms.offset import Offset
+from spatiotorch.results.fit import Fit
+from spatiotorch.results.grid import repeated
 from spatiotorch.tables import Levels, column, has_column, numeric_column
 from spatiotorch.tables.columns import is_numeric
 from spatiotorch.tables.stacking import own_rows
-from spatiotorch.training.cells import repeated
-from spatiotorch.training.degenerate import factor_columns
-from spatiotorch.training.result import Fit
+from spatiotorch.training.checks.all_zero_groups import factor_columns
 
 _POINTS = 100
 

@@ -13,12 +13,12 @@ from spatiotorch.analysis.terms import density_columns
 from spatiotorch.laplace.posterior import MEMORY_MB, Sums
 from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.matern import MeshPrecision
+from spatiotorch.results.fit import Fit
+from spatiotorch.results.grid import Cells
+from spatiotorch.results.intervals import normal_quantile
 from spatiotorch.tables import column, has_column
-from spatiotorch.training.cells import Cells
-from spatiotorch.training.curvature import UNKNOWN
-from spatiotorch.training.degenerate import factor_columns
-from spatiotorch.training.intervals import normal_quantile
-from spatiotorch.training.result import Fit
+from spatiotorch.training.checks.all_zero_groups import factor_columns
+from spatiotorch.training.optim.hessian import UNKNOWN
 
 MOST_EXTRAPOLATED = 0.2  # the share of a total, from cells unlike any sample, above which its note says so
 MOST_CORRECTION = 1.6  # a first-order correction by this factor falls 12% short of the mean

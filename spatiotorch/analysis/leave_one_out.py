@@ -24,8 +24,8 @@ from spatiotorch.errors import SpatiotorchWarning
 from spatiotorch.laplace.posterior import Posterior
 from spatiotorch.nn.likelihoods import Gaussian
 from spatiotorch.nn.likelihoods.exact import Exact
+from spatiotorch.results.fit import Fit
 from spatiotorch.tables import describe_rows
-from spatiotorch.training.result import Fit
 
 # The error given to exact observations, as a share of their spread. The cavity is then off by its square, relative to
 # the variance of the data, and loses ten of sixteen digits to rounding; a smaller one would lose more.

@@ -10,8 +10,8 @@ from spatiotorch.errors import ConvergenceWarning, InputError, NumericalError
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.parallel import Outcome
 from spatiotorch.parallel.task import input_fault
+from spatiotorch.results.fit import Fit
 from spatiotorch.training import fitting
-from spatiotorch.training.result import Fit
 
 
 def fit_quietly(model: LatentModel, table: pd.DataFrame, **options: Any) -> Fit:

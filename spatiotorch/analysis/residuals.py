@@ -14,8 +14,8 @@ from spatiotorch.analysis.arguments import require_fit, seeded
 from spatiotorch.analysis.leave_one_out import cavities
 from spatiotorch.analysis.predictive import as_eta
 from spatiotorch.nn.likelihoods.exact import Exact
+from spatiotorch.results.fit import Fit
 from spatiotorch.tables import column
-from spatiotorch.training.result import Fit
 
 # A probability nearer to 1 rounds to it. The lower tail is cut alike, so that residuals stop at ±8.1.
 _EDGE = 2.0**-52

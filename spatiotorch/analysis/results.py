@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.errors import InputError
+from spatiotorch.results.fit import Fit
 from spatiotorch.tables import Levels
-from spatiotorch.training.result import Fit
 
 
 def wald(estimate: np.ndarray, se: np.ndarray | None, reach: float) -> dict[str, np.ndarray]:

@@ -10,8 +10,8 @@ from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import MEMORY_MB
 from spatiotorch.nn.model import LatentModel, Slot
 from spatiotorch.nn.terms.offset import Offset
+from spatiotorch.results.fit import Fit
 from spatiotorch.tables import column
-from spatiotorch.training.result import Fit
 
 
 def slots_of(model: LatentModel, kind: type) -> list[Slot]:

@@ -12,8 +12,8 @@ from spatiotorch.laplace.posterior import Latent
 from spatiotorch.nn.model import LatentModel, Slot
 from spatiotorch.nn.terms.field import Field
 from spatiotorch.nn.terms.fixed import Fixed
-from spatiotorch.training.intervals import normal_quantile
-from spatiotorch.training.result import Fit
+from spatiotorch.results.fit import Fit
+from spatiotorch.results.intervals import normal_quantile
 
 _DEPARTURE = "departure only: no single fixed effect has this covariate"
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from spatiotorch.disk import write_whole
 from spatiotorch.errors import InputError
-from spatiotorch.io.run_folder import RunFolder
+from spatiotorch.runs.folder import RunFolder
 from spatiotorch.simulate.survey import simulate_survey
 from spatiotorch.tables import read_table, write_csv
 

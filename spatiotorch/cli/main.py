@@ -14,7 +14,7 @@ from typer import Argument, Exit, Option, Typer
 
 from spatiotorch import __version__
 from spatiotorch.cli import options as shared
-from spatiotorch.cli import using
+from spatiotorch.cli import run_commands
 from spatiotorch.cli.options import FitOptions
 from spatiotorch.cli.printing import print_outcome, print_table, remark
 from spatiotorch.cli.writable import require_writable
@@ -89,7 +89,7 @@ def fit(
     options = FitOptions(device, overwrite, resume, figures, allow_code, progress=sys.stderr.isatty())
     if len(configs) == 1 and not response:
         raise Exit(_fit_one(configs[0], out, options, workers, scheduler))
-    from spatiotorch.cli.many import fit_many
+    from spatiotorch.cli.batch import fit_many
 
     table, code = fit_many(configs, response or [], out, options, workers, scheduler)
     print_table(table.drop(columns="note"))
@@ -100,7 +100,7 @@ def fit(
 
 
 def _fit_one(config: Path, out: Path, options: FitOptions, workers: int = 1, scheduler: str | None = None) -> int:
-    from spatiotorch.cli.many import fit_one
+    from spatiotorch.cli.batch import fit_one
 
     try:
         summary, printed = fit_one(config, out, options, workers, scheduler)
@@ -112,7 +112,14 @@ def _fit_one(config: Path, out: Path, options: FitOptions, workers: int = 1, sch
     return shared.exit_code(summary)
 
 
-for _command in (using.predict, using.index, using.cv, using.compare, using.simulate, using.report):
+for _command in (
+    run_commands.predict,
+    run_commands.index,
+    run_commands.cv,
+    run_commands.compare,
+    run_commands.simulate,
+    run_commands.report,
+):
     app.command()(_command)
 
 
@@ -123,7 +130,8 @@ def init(
     overwrite: shared.Replace = False,
 ) -> None:
     """Write a commented config to start from."""
-    parts = (files(__package__).joinpath("templates", f"{name}.yaml") for name in ("data", kind.value, "grid_and_fit"))
+    common, own = files(__package__) / "templates", files(f"spatiotorch.models.{kind}")
+    parts = common / "data.yaml", own / "template.yaml", common / "grid_and_fit.yaml"
     text = "\n".join(part.read_text("utf-8") for part in parts)
     if out is None:
         print(text, end="")

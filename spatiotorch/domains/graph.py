@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from spatiotorch.errors import InputError, TooLargeError
 from spatiotorch.linalg import as_scipy
-from spatiotorch.linalg.constant import Constant
+from spatiotorch.linalg.immutable import Constant
 from spatiotorch.tables import Levels, describe_rows, has_column, numeric_column
 from spatiotorch.tables.columns import source_of
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from spatiotorch.domains.tree_formats import parse_tree
 from spatiotorch.errors import InputError
-from spatiotorch.linalg.constant import Constant
+from spatiotorch.linalg.immutable import Constant
 from spatiotorch.messages import listing
 from spatiotorch.tables import Levels, column, describe_rows, read_text
 from spatiotorch.tables.columns import tidy

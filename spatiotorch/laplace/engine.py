@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.laplace.posterior import Posterior
-from spatiotorch.laplace.vector import ParameterVector
 
 
 class Engine(ABC):

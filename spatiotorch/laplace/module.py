@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
-from spatiotorch.laplace.dense import DenseEngine
-from spatiotorch.laplace.dense_joint import is_dense
+from spatiotorch.laplace.dense.engine import DenseEngine
+from spatiotorch.laplace.dense.joint import is_dense
 from spatiotorch.laplace.engine import Engine
-from spatiotorch.laplace.mode import FINEST
-from spatiotorch.laplace.sparse import SparseEngine
+from spatiotorch.laplace.sparse.engine import SparseEngine
+from spatiotorch.laplace.sparse.mode import FINEST
 from spatiotorch.nn.model import LatentModel
 
 

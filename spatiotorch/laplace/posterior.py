@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
-from spatiotorch.laplace.vector import ParameterVector
+from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.nn.model import LatentModel
 
 Latent = Mapping[str, Tensor]

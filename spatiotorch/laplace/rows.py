@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
-from spatiotorch.laplace.layout import Layout
+from spatiotorch.laplace.latent_layout import Layout
 from spatiotorch.linalg import SparseMatrix
 from spatiotorch.nn.likelihoods.derivatives import row_derivatives
 from spatiotorch.nn.model import LatentModel, Slot

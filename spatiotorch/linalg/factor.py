@@ -23,10 +23,10 @@ from torch import Tensor
 
 from spatiotorch.errors import InputError, NotPositiveDefiniteError
 from spatiotorch.linalg.checks import check_operand
-from spatiotorch.linalg.constant import Constant
 from spatiotorch.linalg.exchange import add_to_parents, take_from_parents
-from spatiotorch.linalg.lanes import side_by_side
+from spatiotorch.linalg.immutable import Constant
 from spatiotorch.linalg.plan import Plan
+from spatiotorch.linalg.subtree_threads import side_by_side
 from spatiotorch.linalg.workspace import (
     Blocks,
     EliminationViews,

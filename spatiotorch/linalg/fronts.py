@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from spatiotorch.linalg.costs import Costs
-from spatiotorch.linalg.lanes import assign_lanes
 from spatiotorch.linalg.ordering import index_arrays
+from spatiotorch.linalg.subtree_threads import assign_lanes
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from spatiotorch.errors import InputError
 from spatiotorch.linalg.checks import check_operand
-from spatiotorch.linalg.constant import Constant
+from spatiotorch.linalg.immutable import Constant
 
 
 def as_scipy(matrix: Any) -> sp.csr_array:

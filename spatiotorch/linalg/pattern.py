@@ -14,7 +14,7 @@ from torch import Tensor
 
 from spatiotorch.errors import InputError
 from spatiotorch.linalg.checks import check_operand, check_values
-from spatiotorch.linalg.constant import Constant
+from spatiotorch.linalg.immutable import Constant
 
 
 @final

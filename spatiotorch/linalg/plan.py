@@ -20,9 +20,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from spatiotorch.linalg.constant import Constant
 from spatiotorch.linalg.costs import Costs
 from spatiotorch.linalg.fronts import Fronts, inverse
+from spatiotorch.linalg.immutable import Constant
 from spatiotorch.linalg.ordering import adjacency, index_arrays
 from spatiotorch.linalg.pattern import Pattern
 

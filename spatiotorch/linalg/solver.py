@@ -9,9 +9,9 @@ from torch import Tensor
 from spatiotorch.errors import InputError
 from spatiotorch.linalg import costs, ordering
 from spatiotorch.linalg.checks import check_values
-from spatiotorch.linalg.constant import Constant
 from spatiotorch.linalg.factor import Factor
 from spatiotorch.linalg.fronts import Elimination, Fronts, eliminate, form_fronts
+from spatiotorch.linalg.immutable import Constant
 from spatiotorch.linalg.memory import require_memory
 from spatiotorch.linalg.pattern import Pattern
 from spatiotorch.linalg.plan import Layout, Plan

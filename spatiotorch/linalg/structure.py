@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spatiotorch.linalg.constant import Constant
+from spatiotorch.linalg.immutable import Constant
 
 
 @final

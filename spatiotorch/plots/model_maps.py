@@ -18,10 +18,10 @@ from spatiotorch.messages import listing
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.plots.maps import axis_names, cell_maps, point_maps, vertex_maps
 from spatiotorch.plots.style import new_figure
+from spatiotorch.results.fit import Fit
+from spatiotorch.results.grid import Cells
 from spatiotorch.tables import Levels, has_column, numeric_column
 from spatiotorch.tables.levels import level_value
-from spatiotorch.training.cells import Cells
-from spatiotorch.training.result import Fit
 
 Choice = Sequence[Any] | str | float | None
 

@@ -15,7 +15,7 @@ from spatiotorch.analysis.conditioning import condition
 from spatiotorch.analysis.predictive import as_eta
 from spatiotorch.analysis.terms import density_columns, slots_of
 from spatiotorch.errors import InputError
-from spatiotorch.laplace.layout import Layout
+from spatiotorch.laplace.latent_layout import Layout
 from spatiotorch.laplace.rows import Rows
 from spatiotorch.linalg import require_memory
 from spatiotorch.messages import listing
@@ -26,10 +26,10 @@ from spatiotorch.nn.precisions.flat import Flat
 from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.nn.terms.gaussian_process import GaussianProcess
 from spatiotorch.nn.terms.offset import Offset
+from spatiotorch.results.fit import Fit
+from spatiotorch.results.grid import Cells
 from spatiotorch.tables import Expression, column, has_column
 from spatiotorch.tables.columns import quoted
-from spatiotorch.training.cells import Cells
-from spatiotorch.training.result import Fit
 
 Source = Literal["mode", "posterior", "prior"]
 

@@ -1,11 +1,11 @@
 """Tables as people save them, and the expressions and formulas that turn their columns into numbers."""
 
+from spatiotorch.formulas.expression import Expression
+from spatiotorch.formulas.formula import Formula, split_formula
 from spatiotorch.tables.columns import column, describe_rows, drop_missing, has_column, numeric_column
-from spatiotorch.tables.expression import Expression
-from spatiotorch.tables.files import read_text
-from spatiotorch.tables.formula import Formula, split_formula
 from spatiotorch.tables.levels import Levels
-from spatiotorch.tables.reading import read_table
+from spatiotorch.tables.read.files import read_text
+from spatiotorch.tables.read.reading import read_table
 from spatiotorch.tables.stacking import own_rows, stack_responses
 from spatiotorch.tables.writing import write_csv
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.disk import write_whole
-from spatiotorch.tables.cells import FORMULA_START
 from spatiotorch.tables.columns import PLAIN_NUMBER
+from spatiotorch.tables.read.parse_cells import FORMULA_START
 
 _FORMULA = re.compile(rf"\s*{FORMULA_START}")
 

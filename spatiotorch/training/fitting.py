@@ -20,14 +20,14 @@ from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.naming import Value, set_parameters
 from spatiotorch.nn.parameter import LogDensity
 from spatiotorch.nn.precisions.flat import Flat
-from spatiotorch.training import checks
+from spatiotorch.results.fit import Fit, Record
+from spatiotorch.training.checks import convergence
+from spatiotorch.training.checks.all_zero_groups import Degenerate, announce, find_degenerate
+from spatiotorch.training.checks.overdispersion import overdispersion_checks
+from spatiotorch.training.checks.separation import coefficient_check, require_informed_coefficients
 from spatiotorch.training.defaults import MAX_STEPS
-from spatiotorch.training.degenerate import Degenerate, announce, find_degenerate
-from spatiotorch.training.infinite import coefficient_check, require_informed_coefficients
-from spatiotorch.training.optimizer import InformationNewton
-from spatiotorch.training.overdispersion import overdispersion_checks
-from spatiotorch.training.result import Fit, Record
-from spatiotorch.training.starts import choose_starts
+from spatiotorch.training.optim.information_newton import InformationNewton
+from spatiotorch.training.optim.starts import choose_starts
 
 
 def fit(
@@ -139,10 +139,10 @@ def _concluded(laplace: Laplace, optimizer: InformationNewton, groups: list[Dege
         max_gradient=float(np.abs(at.gradient).max(initial=0)),
         standard_errors=curvature is not None,
         checks=[
-            checks.gradient_check(optimizer, ran_out),
-            checks.hessian_check(optimizer, infinite),
-            checks.boundary_check(optimizer),
-            checks.plausibility_check(optimizer),
+            convergence.gradient_check(optimizer, ran_out),
+            convergence.hessian_check(optimizer, infinite),
+            convergence.boundary_check(optimizer),
+            convergence.plausibility_check(optimizer),
             coefficients,
             *overdispersion_checks(posterior, laplace.table),
         ],

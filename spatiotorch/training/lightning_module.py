@@ -13,8 +13,8 @@ from torch import Tensor
 from spatiotorch.errors import SpatiotorchWarning
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.nn.reporting import Report
-from spatiotorch.training.images import field_images
-from spatiotorch.training.optimizer import InformationNewton
+from spatiotorch.training.optim.information_newton import InformationNewton
+from spatiotorch.training.tensorboard_images import field_images
 
 SECONDS_BETWEEN_IMAGES = 60.0
 

@@ -20,7 +20,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.training.lightning_module import LightningLaplace
-from spatiotorch.training.optimizer import TOLERANCE, InformationNewton
+from spatiotorch.training.optim.information_newton import TOLERANCE, InformationNewton
 
 
 def run_trainer(

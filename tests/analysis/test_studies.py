@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from spatiotorch.simulate.joint_gp import simulate_coast
+from spatiotorch.models.joint_gp.simulate import simulate_coast
 
 STUDIES = Path(__file__).parents[2] / "scripts" / "studies"
 

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import spatiotorch as st
-from spatiotorch.cli import deriving
-from spatiotorch.cli.naming import file_name
-from spatiotorch.cli.outputs.base import Output
-from spatiotorch.io.run_folder import RunFolder
+from spatiotorch.runs import write_outputs
+from spatiotorch.runs.file_names import file_name
+from spatiotorch.runs.folder import RunFolder
+from spatiotorch.runs.output import Output
 from tests.projects import command, contents, fit_command, project, summary_of
 
 
@@ -222,7 +222,7 @@ def test_one_output_that_fails_loses_no_other(config, tmp_path, monkeypatch):
         raise KeyError("no more")
 
     monkeypatch.setattr(
-        deriving, "importlib", SimpleNamespace(import_module=lambda _: SimpleNamespace(outputs=outputs))
+        write_outputs, "importlib", SimpleNamespace(import_module=lambda _: SimpleNamespace(outputs=outputs))
     )
     done, run = command("report", tmp_path / "run"), tmp_path / "run"
     assert done.code == 0

@@ -5,8 +5,8 @@ import pytest
 
 import spatiotorch as st
 from spatiotorch.cli.main import ModelType
-from spatiotorch.io.config import TYPES, checked_settings
-from spatiotorch.io.yaml_text import parse_yaml
+from spatiotorch.config.config import TYPES, checked_settings
+from spatiotorch.config.yaml_text import parse_yaml
 from tests.projects import command
 from tests.surveys import small_survey
 

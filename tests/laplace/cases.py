@@ -7,7 +7,7 @@ import torch
 
 from spatiotorch import nn
 from spatiotorch.nn.terms.base import Penalty, Read, Summaries
-from tests.laplace.dense import dense_precision, dense_projection, normal_cost
+from tests.laplace.oracle import dense_precision, dense_projection, normal_cost
 from tests.surveys import small_grid, small_mesh, small_model, small_survey
 
 

@@ -8,9 +8,9 @@ from scipy import stats
 
 import spatiotorch as st
 from spatiotorch import nn
-from spatiotorch.laplace.vector import ParameterVector
+from spatiotorch.laplace.parameter_vector import ParameterVector
 from tests.laplace.cases import MODELS, make_case
-from tests.laplace.dense import dense_laplace, dense_precision
+from tests.laplace.oracle import dense_laplace, dense_precision
 from tests.surveys import small_model, small_survey
 
 

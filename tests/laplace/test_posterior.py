@@ -5,10 +5,10 @@ import scipy.sparse as sp
 import torch
 
 import spatiotorch as st
+from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.laplace.posterior import Sums
-from spatiotorch.laplace.vector import ParameterVector
 from tests.laplace.cases import make_case
-from tests.laplace.dense import dense_laplace
+from tests.laplace.oracle import dense_laplace
 from tests.surveys import small_grid
 
 NAMES = ["tweedie", "reml_slope", "delta", "poisson_link", "bilinear", "penalised"]

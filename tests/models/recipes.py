@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from spatiotorch.config.files import Files
+from spatiotorch.config.recipe import Context
 from spatiotorch.laplace.module import Laplace
-from spatiotorch.models.distribution import Distribution
-from spatiotorch.models.files import Files
-from spatiotorch.models.recipe import Context
+from spatiotorch.models.distribution.recipe import Distribution
 from spatiotorch.nn.naming import set_parameters
 from tests.domains.lattice import dense_elements
 from tests.surveys import small_mesh

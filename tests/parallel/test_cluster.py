@@ -87,7 +87,7 @@ def test_the_command_line_fits_on_a_cluster(tmp_path, monkeypatch):
         assert stack.enter_context(serving("worker", address, tmp_path)).stdout.readline().startswith("tcp://")
         # The worker stays in the folder where it began, so it must be sent whole paths.
         monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr("spatiotorch.cli.fitting.fit_run", lambda *_: pytest.fail("fitted in this process"))
+        monkeypatch.setattr("spatiotorch.runs.fit_run.fit_run", lambda *_: pytest.fail("fitted in this process"))
         done = command("fit", "bad.yaml", "good.yaml", "--out", "runs", "--no-figures", "--scheduler", address)
         alone = [fit_command(f"{name}.yaml", name, "--scheduler", address) for name in ("good", "bad")]
     assert [one.code for one in alone] == [0, 2]

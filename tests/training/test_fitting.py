@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import spatiotorch as st
 from spatiotorch import nn
-from spatiotorch.laplace.vector import ParameterVector
+from spatiotorch.laplace.parameter_vector import ParameterVector
 from tests.laplace.cases import MODELS
 from tests.stand_in import StandIn
 from tests.surveys import quiet_fit, small_grid, small_mesh, small_model, small_survey

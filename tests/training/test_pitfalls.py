@@ -6,7 +6,7 @@ import pytest
 
 import spatiotorch as st
 from spatiotorch import nn
-from spatiotorch.models.distribution import Distribution
+from spatiotorch.models.distribution.recipe import Distribution
 from tests.domains.lattice import lattice
 from tests.surveys import quiet_fit, small_grid, small_mesh, small_model, small_survey
 

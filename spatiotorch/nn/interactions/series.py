@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from spatiotorch.nn.terms.searching import Working
+from spatiotorch.nn.terms.multistart import Working
 
 MAX_SITES = 60
 MAX_VALUES = 600  # times × species; a longer series is cut short, as the work grows with the cube of this

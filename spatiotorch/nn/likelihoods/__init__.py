@@ -4,6 +4,7 @@ from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.likelihoods.counts import NegativeBinomial1, NegativeBinomial2, Poisson
 from spatiotorch.nn.likelihoods.families import FAMILIES, family
+from spatiotorch.nn.likelihoods.gaussian_student import Gaussian, StudentT
 from spatiotorch.nn.likelihoods.hurdle import (
     DeltaGamma,
     DeltaLognormal,
@@ -14,7 +15,6 @@ from spatiotorch.nn.likelihoods.hurdle import (
 from spatiotorch.nn.likelihoods.positive import Gamma, Lognormal
 from spatiotorch.nn.likelihoods.proportions import Beta, Binomial
 from spatiotorch.nn.likelihoods.support import Support
-from spatiotorch.nn.likelihoods.symmetric import Gaussian, StudentT
 from spatiotorch.nn.likelihoods.tweedie import Tweedie
 
 __all__ = [

@@ -9,6 +9,7 @@ from typing import Any
 from spatiotorch.errors import InputError
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.counts import NegativeBinomial1, NegativeBinomial2, Poisson
+from spatiotorch.nn.likelihoods.gaussian_student import Gaussian, StudentT
 from spatiotorch.nn.likelihoods.hurdle import (
     DeltaGamma,
     DeltaLognormal,
@@ -18,7 +19,6 @@ from spatiotorch.nn.likelihoods.hurdle import (
 )
 from spatiotorch.nn.likelihoods.positive import Gamma, Lognormal
 from spatiotorch.nn.likelihoods.proportions import Beta, Binomial
-from spatiotorch.nn.likelihoods.symmetric import Gaussian, StudentT
 from spatiotorch.nn.likelihoods.tweedie import Tweedie
 
 FAMILIES: Mapping[str, type[Likelihood]] = MappingProxyType(

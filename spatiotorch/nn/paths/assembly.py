@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.linalg import Pattern, require_memory
-from spatiotorch.linalg.constant import Constant
+from spatiotorch.linalg.immutable import Constant
 from spatiotorch.linalg.structure import Arrays, Product, Structure, take
 from spatiotorch.nn.paths.operators import Elementary, Summand
 from spatiotorch.nn.precisions.base import Precision

@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError, NumericalError
-from spatiotorch.linalg.general import Determinant, GeneralSolver, Solve, components
 from spatiotorch.linalg.structure import Arrays, Structure
+from spatiotorch.linalg.unsymmetric import Determinant, GeneralSolver, Solve, components
 from spatiotorch.nn.constraints import Constraint
 from spatiotorch.nn.parameter import Parameter, reconstrain
 from spatiotorch.nn.paths.assembly import Expansion, KroneckerSum, Sandwich

@@ -19,8 +19,8 @@ from torch import Tensor
 from spatiotorch.domains.tree import Tree
 from spatiotorch.errors import InputError
 from spatiotorch.linalg import Pattern
-from spatiotorch.linalg.general import GeneralSolver, Solve
 from spatiotorch.linalg.structure import Arrays, Structure, take
+from spatiotorch.linalg.unsymmetric import GeneralSolver, Solve
 from spatiotorch.nn.constraints import Open
 from spatiotorch.nn.parameter import Derived, Parameter
 from spatiotorch.nn.paths.assembly import Sandwich

@@ -29,7 +29,7 @@ from spatiotorch.nn.constraints import Open
 from spatiotorch.nn.parameter import Derived, Parameter
 from spatiotorch.nn.precisions.anisotropy import Anisotropy
 from spatiotorch.nn.precisions.base import Precision
-from spatiotorch.nn.precisions.resolution import Resolvable
+from spatiotorch.nn.precisions.range_floor import Resolvable
 from spatiotorch.nn.sharing import once_per_evaluation
 
 # Up to this many vertices, one dense eigendecomposition costs less than factorizing K at every step of a fit.

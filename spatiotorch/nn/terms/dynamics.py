@@ -30,7 +30,7 @@ from spatiotorch.nn.precisions.dynamics import LEAST_PRODUCTIVITY_SD, Shocks, Sp
 from spatiotorch.nn.precisions.kronecker import Kronecker
 from spatiotorch.nn.terms.base import Design, Start, Term
 from spatiotorch.nn.terms.fixed import Fixed
-from spatiotorch.nn.terms.searching import Searching, Working
+from spatiotorch.nn.terms.multistart import Searching, Working
 from spatiotorch.tables import Levels
 
 

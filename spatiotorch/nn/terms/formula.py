@@ -11,18 +11,18 @@ from typing import Any
 import pandas as pd
 
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.factors import Grouping, learn_factor
+from spatiotorch.formulas.parser import Token, parse, refuse, tokenize
 from spatiotorch.nn.precisions.coefficients import Coefficients
 from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.spline import Spline
 from spatiotorch.nn.terms.base import Term
 from spatiotorch.nn.terms.field import Field
 from spatiotorch.nn.terms.fixed import Fixed
-from spatiotorch.nn.terms.grouped import Grouped
+from spatiotorch.nn.terms.random_coefficients import Grouped
 from spatiotorch.nn.terms.smooth import Smooth
 from spatiotorch.tables import Formula, split_formula
 from spatiotorch.tables.columns import quoted
-from spatiotorch.tables.factors import Grouping, learn_factor
-from spatiotorch.tables.syntax import Token, parse, refuse, tokenize
 
 _SMOOTHS = ("s", "t2")
 _UNSUPPORTED = ("te", "ti")

@@ -4,7 +4,7 @@ from scipy.stats import multivariate_normal
 
 from spatiotorch.nn.interactions.approximation import Approximation, Ingredients
 from spatiotorch.nn.interactions.series import MAX_SITES, PooledSeries, pooled_series
-from spatiotorch.nn.terms.searching import Working
+from spatiotorch.nn.terms.multistart import Working
 
 RNG = np.random.default_rng(0)
 CELLS = np.array([0, 1, 2, 6, 7, 8, 9])  # two species at five times, with a gap and a missing species

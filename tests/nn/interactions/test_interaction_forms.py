@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as some
 
 from spatiotorch.errors import InputError
+from spatiotorch.models.community.simulate import TWO_PAIRS
 from spatiotorch.nn.interactions.covariance import ProcessCovariance
 from spatiotorch.nn.interactions.forms import interaction_matrix
-from spatiotorch.simulate.community import TWO_PAIRS
 
 
 def scrambled(module, seed, spread=1.0):

@@ -10,12 +10,12 @@ import torch
 
 import spatiotorch as st
 from spatiotorch import nn
-from spatiotorch.laplace.vector import ParameterVector
-from spatiotorch.models.density_dependence import with_response
+from spatiotorch.laplace.parameter_vector import ParameterVector
+from spatiotorch.models.density_dependence.recipe import with_response
 from spatiotorch.nn.terms.density_dependence import Lagrange, TwoStage
-from spatiotorch.training.cells import repeated
+from spatiotorch.results.grid import repeated
 from tests.crowding import YEARS, growing_grid, growing_survey, plain_model, plain_terms
-from tests.laplace.dense import dense_laplace, dense_precision, dense_projection, normal_cost
+from tests.laplace.oracle import dense_laplace, dense_precision, dense_projection, normal_cost
 
 TABLE = growing_survey(150)
 CELLS = repeated(growing_grid(), "year", YEARS)

@@ -1,0 +1,94 @@
+"""The `mesh:` key of a config: a mesh from two files, or made from the data's positions."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import pandas as pd
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from spatiotorch.config.files import Files
+from spatiotorch.domains.coordinates import column_pair
+from spatiotorch.domains.mesh import Mesh, Projection
+from spatiotorch.nn.precisions.anisotropy import Anisotropy
+from spatiotorch.nn.precisions.barrier import RANGE_FRACTION, Barrier
+from spatiotorch.nn.precisions.matern import Matern, MeshPrecision
+from spatiotorch.tables import numeric_column
+
+MAKING = {"cutoff", "knots", "extension", "boundary", "min_angle", "max_edge"}
+
+
+class BarrierSettings(BaseModel):
+    """Land that correlation goes round: a table of corners or a GeoJSON file."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    path: str
+    range_fraction: float = Field(default=RANGE_FRACTION, gt=0, le=1)
+
+
+class MeshSettings(BaseModel):
+    """Either `vertices` and `triangles`, or the arguments of `Mesh.from_points` with a path for `boundary`."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    vertices: str | None = None
+    triangles: str | None = None
+    cutoff: float | None = Field(default=None, gt=0)
+    knots: int | None = Field(default=None, ge=3)
+    extension: float | None = Field(default=None, ge=0)
+    boundary: str | None = None
+    min_angle: float | None = Field(default=None, gt=0)
+    max_edge: float | None = Field(default=None, gt=0)
+    projection: Projection = "linear"
+    barrier: BarrierSettings | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.vertices is None) != (self.triangles is None):
+            raise ValueError("a mesh from files needs both `vertices` and `triangles`")
+        if self.vertices is not None and self._making():
+            raise ValueError(f"a mesh from files is used as it is: remove {', '.join(self._making())}, or the files")
+        if self.vertices is None and (self.cutoff is None) == (self.knots is None):
+            raise ValueError("give one of `cutoff`, `knots`, or the files `vertices` and `triangles`")
+        return self
+
+    def build(
+        self, table: pd.DataFrame, coordinates: Sequence[str], crs: str | int | None, files: Files, *, owner: str
+    ) -> Mesh:
+        """The mesh for these observations. One that is made here is remembered by `files`.
+
+        Args:
+            owner: its place in the config, which tells the meshes of one model apart. Saved runs rely on its spelling.
+        """
+        names = column_pair(coordinates)
+        if self.vertices is not None and self.triangles is not None:
+            tables = files.table(self.vertices), files.table(self.triangles)
+            return Mesh.from_files(*tables, coordinates=names, crs=crs)
+
+        def make() -> dict[str, Any]:
+            arguments = self._making()
+            if self.boundary is not None:
+                arguments["boundary"] = _read_polygons(self.boundary, names, files, "boundary")
+            points = pd.DataFrame({name: numeric_column(table, name) for name in names}, index=table.index)
+            return Mesh.from_points(points, crs=crs, **arguments).to_arrays()
+
+        return Mesh.from_arrays(files.remember(f"mesh of {owner}", make))
+
+    def matern(self, mesh: Mesh, files: Files, anisotropy: Anisotropy | bool = False) -> MeshPrecision:
+        """A new precision, with a range of its own, on the mesh that `build` gave."""
+        if self.barrier is None:
+            return Matern(mesh, anisotropy=anisotropy, projection=self.projection)
+        land = _read_polygons(self.barrier.path, mesh.coordinates, files, "land")
+        fraction = self.barrier.range_fraction
+        return Barrier(mesh, land, range_fraction=fraction, anisotropy=anisotropy, projection=self.projection)
+
+    def _making(self) -> dict[str, Any]:
+        return self.model_dump(include=MAKING, exclude_none=True)
+
+
+def _read_polygons(path: str, coordinates: Sequence[str], files: Files, what: str) -> list[Any]:
+    from spatiotorch.domains.polygons import polygons_from_geojson, polygons_from_table
+
+    if path.lower().endswith((".geojson", ".json")):
+        return polygons_from_geojson(files.text(path), f"{what} in {path}")
+    return polygons_from_table(files.table(path), coordinates, f"{what} in {path}")

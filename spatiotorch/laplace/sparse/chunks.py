@@ -1,0 +1,76 @@
+"""A prediction table in parts that fit a memory budget, and the covariance of each row's inputs."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from spatiotorch.laplace.arguments import require_budget, require_rows
+from spatiotorch.laplace.rows import Rows
+from spatiotorch.laplace.sparse.covariance import Analysis, Covariance
+from spatiotorch.laplace.sparse.hessian_assembly import Assembly, count_products, input_pairs, touched_entries
+from spatiotorch.laplace.sparse.joint import Joint
+from spatiotorch.laplace.sparse.mode import Mode
+from spatiotorch.linalg import Pattern
+
+_FEWEST_ROWS = 500
+
+
+class Stream:
+    """Gives each part as its slice of the table and its `Rows`, as often as it is asked."""
+
+    def __init__(
+        self, joint: Joint, table: pd.DataFrame, memory_mb: float, offset: bool, terms: Collection[str] | None = None
+    ) -> None:
+        require_budget(memory_mb)
+        require_rows(table)
+        self._layout, self._table, self._offset, self._terms = joint.layout, table, offset, terms
+        observed = joint.observed
+        self._separable = joint.is_separable
+        # Bytes a row, judged by the observations: its products of design entries, and a number for each parameter.
+        products = count_products(observed.rows.matrices, input_pairs(observed.rows.k, self._separable))
+        parameters = sum(tensor.numel() for tensor in joint.layout.model.parameters())
+        per_row = 64 * products / observed.rows.n + 32 * observed.rows.k * (parameters + 16)
+        self._step = max(_FEWEST_ROWS, int(memory_mb * 2**20 / per_row))
+        self._whole = self._rows(slice(None)) if len(table) <= self._step else None
+
+    def __iter__(self) -> Iterator[tuple[slice, Rows]]:
+        for start in range(0, len(self._table), self._step):
+            part = slice(start, start + self._step)
+            yield part, self._whole or self._rows(part)
+
+    def pairs(self, rows: Rows) -> list[tuple[int, int]]:
+        # The predictors of a separable likelihood have independent latent values, so their covariance is zero.
+        return input_pairs(rows.k, self._separable)
+
+    def _rows(self, part: slice) -> Rows:
+        return Rows(self._layout, self._table.iloc[part], offset=self._offset, terms=self._terms)
+
+
+class RowCovariances:
+    """Widens the pattern of the selected inverse to the entries that prediction rows need, and keeps the widest."""
+
+    def __init__(self, joint: Joint, mode: Mode) -> None:
+        self._joint, self._mode, self._covariance = joint, mode, mode.covariance
+
+    def widen(self, stream: Stream) -> None:
+        pattern = self._covariance.analysis.pattern
+        for _, rows in stream:
+            i, j = touched_entries(rows.matrices, stream.pairs(rows))
+            if (new := ~pattern.contains(i, j)).any():
+                pattern = Pattern(pattern.size, np.append(pattern.rows, i[new]), np.append(pattern.cols, j[new]))
+        if pattern is self._covariance.analysis.pattern:
+            return
+        joint = self._joint
+        values, low_rank = joint.hessian(self._mode.point, self._mode.conditions)
+        positions = torch.as_tensor(pattern.locate(joint.pattern.rows, joint.pattern.cols), device=values.device)
+        widened = values.new_zeros(pattern.nnz).index_copy(0, positions, values)
+        self._covariance = Covariance(Analysis(pattern, joint.layout, joint.pinned), widened, low_rank)
+
+    def __call__(self, stream: Stream, rows: Rows) -> Tensor:
+        """Shape (rows, k, k), for a part of a stream that `widen` has seen."""
+        selected = self._covariance.selected()
+        pattern = self._covariance.analysis.pattern
+        return Assembly(rows.matrices, stream.pairs(rows), pattern, selected.device).covariances(selected)

@@ -1,0 +1,113 @@
+"""The Laplace approximation on a sparse Hessian, and its implicit gradient.
+
+With û the mode and H the Hessian there, nll = j(û, θ) + ½ log det H - (size / 2) log 2π. Hold Σ = H⁻¹ constant and let
+s = ½ ⟨Σ, H(u, θ)⟩ and z = Σ ∂s/∂u. The gradient of nll is then that of j + s - zᵀ ∂j/∂u with u and z constant: one
+selected inverse, one solve and one backward pass, and nothing is differentiated through the factorization.
+"""
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import NumericalError
+from spatiotorch.laplace.engine import Engine
+from spatiotorch.laplace.parameter_vector import ParameterVector
+from spatiotorch.laplace.sparse.information import sparse_information
+from spatiotorch.laplace.sparse.joint import Conditions, Joint
+from spatiotorch.laplace.sparse.logdet_gradient import Volume
+from spatiotorch.laplace.sparse.mode import VALUE_ALONE, Mode, find_mode
+from spatiotorch.laplace.sparse.posterior import SparsePosterior
+from spatiotorch.nn.model import LatentModel
+
+# From about this many rows on, torch gains by sharing the arithmetic on them among threads.
+SMALL_ROWS = 100_000
+# Only the solver runs side by side, so more threads than this would wait for their turn at the model.
+MOST_THREADS = 4
+
+
+class SparseEngine(Engine):
+    state: Mode | None
+
+    def __init__(self, model: LatentModel, table: pd.DataFrame) -> None:
+        self._table = table
+        is_small = model.device.type == "cpu" and len(table) < SMALL_ROWS
+        threads = min(torch.get_num_threads(), MOST_THREADS) if is_small else 1
+        self.joint = Joint(model, table, threads)
+        self.threads = self.joint.analysis.solver.lanes
+        self._guess: Tensor | None = None
+
+    @property
+    def factorizations(self) -> int:
+        return self.joint.analysis.factorizations
+
+    def evaluate(self, tolerance: float) -> tuple[Tensor, Tensor | None]:
+        differentiate = torch.is_grad_enabled()
+        conditions = self.joint.conditions()
+        with torch.no_grad():
+            start = self._guess if self.state is None else self.state
+            mode = find_mode(self.joint, conditions.detach(), start, tolerance if differentiate else VALUE_ALONE)
+            value = mode.point.value + conditions.rest + (mode.covariance.logdet - mode.point.gradient @ mode.step) / 2
+        surrogate = None
+        if differentiate:
+            surrogate, z = self._surrogate(mode, conditions)
+            # What the log-determinant would change by in the last, untaken step.
+            value = value - z @ mode.point.gradient
+        if not value.isfinite():
+            raise NumericalError("The likelihood is not finite at these parameter values.")
+        self.state, self.iterations = mode, mode.iterations
+        return value, surrogate
+
+    def information(self, vector: ParameterVector) -> Tensor:
+        assert self.state is not None
+        return sparse_information(self.joint, self.state, vector)
+
+    def independent_parts(self, vector: ParameterVector) -> np.ndarray:
+        """The predictors of a separable likelihood, unless they share a parameter."""
+        observed, whole = self.joint.observed, super().independent_parts(vector)
+        if self.state is None or not self.joint.is_separable or observed.rows.k == 1:
+            return whole
+        with torch.enable_grad():
+            inputs = self.joint.inputs(self.state.point.u, self.state.conditions)[0]
+            slopes = observed.expand(inputs).gradient.square().sum(0)
+            # The likelihood's parameters may meet in its normaliser or a prior, so they go together.
+            reached = {i for i, slope in enumerate(slopes) if vector.gradient(slope, retain_graph=True).any()}
+        predictors = [{slot.predictor for slot in named.owners} for named, _, _ in vector.entries]
+        for entry in vector.entries_of(observed.likelihood):
+            predictors[entry] |= reached
+        return np.array([own.pop() for own in predictors]) if all(len(own) == 1 for own in predictors) else whole
+
+    def posterior(self, vector: ParameterVector, root: Tensor) -> SparsePosterior:
+        # A fitted model may be kept for long, beside many others.
+        self.joint.analysis.solver.release()
+        return SparsePosterior(self.joint, self._table, self._guess if self.state is None else self.state, vector, root)
+
+    def latent(self) -> dict[str, Tensor]:
+        assert self.state is not None
+        return self.joint.layout.split(self.state.point.u)
+
+    def resume(self, latent: dict[str, Tensor]) -> None:
+        layout = self.joint.layout
+        parts = [latent[name].to(layout.model.device) for name, _, _, _ in layout.blocks]
+        self.state, self._guess = None, layout.with_summaries(torch.cat(parts)) if parts else None
+
+    def _surrogate(self, mode: Mode, conditions: Conditions) -> tuple[Tensor, Tensor]:
+        joint = self.joint
+        u = joint.pin(mode.point.u, conditions)
+        volume = Volume(joint, mode.covariance, joint.inputs(u, conditions))
+        with torch.no_grad():
+            z = mode.covariance.solve(volume.slope())
+            # Adding the untaken step makes the gradient of j right to second order in it.
+            adjoint = z + mode.step
+            moves = [part.rows.gather(adjoint) for part in joint.parts]
+        total = conditions.rest + volume.value
+        for expansion, move in zip(volume.expansions, moves, strict=True):
+            total = total + expansion.value - (move * expansion.gradient).sum()
+        rows, cols = joint.prior_pattern.indices(u.device)
+        centred = conditions.centred(u)
+        half = centred / 2 - adjoint
+        products = centred.index_select(0, rows) * half.index_select(0, cols)
+        products = products + half.index_select(0, rows) * centred.index_select(0, cols)
+        selected = mode.covariance.selected().index_select(0, joint.prior_positions)
+        weights = (products + selected) * joint.prior_pattern.multiplicity(u.device)
+        return total + conditions.precision @ weights / 2, z

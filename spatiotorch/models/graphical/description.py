@@ -1,0 +1,119 @@
+"""A fitted path model as tables: its arrows, its imputed values, and how resemblance fades along a tree."""
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from spatiotorch.analysis.arguments import require_fit
+from spatiotorch.analysis.terms import density_columns
+from spatiotorch.errors import InputError
+from spatiotorch.models.graphical.system import Source, System
+from spatiotorch.nn.paths.axes import Nodes
+from spatiotorch.nn.paths.operators import Arrow, Elementary, Lag
+from spatiotorch.nn.precisions.evolution import Evolution
+from spatiotorch.results.fit import Fit
+from spatiotorch.results.intervals import normal_quantile
+from spatiotorch.tables import Levels, has_column
+from spatiotorch.training.checks.all_zero_groups import factor_columns
+
+
+def path_table(source: Source, *, term: str | None = None, level: float = 0.95) -> pd.DataFrame:
+    """One row for each arrow: its `name`, `source`, `target`, `heads`, and what it passes `through`, such as a lag.
+
+    The `estimate` of a one-headed arrow is its coefficient, and that of a two-headed arrow the correlation.
+    """
+    system = System(source, term)
+    precision, variables = system.precision, system.variables
+    itself = "value" if system.fit is None else system.fit.model.response.text
+    itself = itself if variables is None else variables.levels.labels[0] if variables.size == 1 else "each variable"
+    rows, summands = [], precision.paths.summands()
+    for summand in summands:
+        factors = dict(summand.factors)
+        start = end = itself
+        if variables is not None and isinstance(arrow := factors.get(variables.name), Arrow):
+            start, end = arrow.source, arrow.target
+            del factors[variables.name]
+        name = " × ".join(coefficient.name for coefficient in summand.coefficients) or "fixed"
+        rows.append((name, start, end, 1, ", ".join(map(_described, factors.values()))))
+    links = [] if variables is None else [link for link in variables.links if link.first != link.second]
+    rows += [(link.name, link.first, link.second, 2, "") for link in links]
+
+    def strengths() -> Tensor:
+        paths = precision.strengths()
+        return torch.cat([paths, variables.derived()["correlation"].value]) if links and variables else paths
+
+    table = pd.DataFrame(rows, columns=["name", "source", "target", "heads", "through"])
+    return table.join(system.estimate(strengths, level))
+
+
+def impute(fit: Fit, *, term: str | None = None, se: bool = True, level: float = 0.95) -> pd.DataFrame:
+    """`fit.predict`, without offsets, at every combination of the axes' values: unsampled years and ancestors too.
+
+    `observed` marks those that the table has. A variable that was never observed has no mean; see `fit.latent`.
+    The estimate is missing where a fixed effect has no coefficient, such as `C(age)` at an age that was never sampled.
+    """
+    require_fit(fit)
+    precision, model = System(fit, term).precision, fit.model
+    cells = precision.entries()
+    cells["observed"] = np.isin(np.arange(len(cells)), precision.project(fit.table).indices)
+    for axis in precision.axes.values():
+        if isinstance(axis, Nodes):
+            cells = _with_every_tip(cells, axis)
+    if model.species in cells:
+        cells = cells[cells.groupby(model.species)["observed"].transform("any")].reset_index(drop=True)
+    if needed := covariates_beyond(fit, cells):
+        raise InputError(
+            f"The model needs '{needed[0]}', which is not an axis and so is not known everywhere. "
+            "Give fit.predict a table of the rows that you want."
+        )
+    known = np.ones(len(cells), dtype=bool)
+    for name in factor_columns(model):
+        known &= Levels(fit.table, name).codes(cells, unknown="allow") >= 0
+    return cells.join(fit.predict(cells[known], se=se, offset=False, level=level))
+
+
+def _with_every_tip(cells: pd.DataFrame, axis: Nodes) -> pd.DataFrame:
+    """Tips that branches of length zero join are one node, which has the name of only one of them."""
+    tree, copies = axis.tree, []
+    for tip, node in zip(tree.tips, tree.find(tree.tips), strict=True):
+        if tree.labels[node] != tip:
+            copies.append(cells[cells[axis.name] == tree.labels[node]].assign(**{axis.name: tip}))
+    return pd.concat([cells, *copies]).sort_index(kind="stable").reset_index(drop=True)
+
+
+def covariates_beyond(fit: Fit, cells: pd.DataFrame) -> list[str]:
+    """The columns that a prediction needs and `cells` lacks."""
+    return [name for name in density_columns(fit.model) if not has_column(cells, name)]
+
+
+def correlation_decay(fit: Fit, *, term: str | None = None, level: float = 0.95) -> pd.DataFrame:
+    """exp(-θ time): the correlation of each trait's own variation across a `time` of evolution.
+
+    Between two living species that time is twice the age of their last common ancestor.
+    """
+    require_fit(fit)
+    system = System(fit, term)
+    if (evolution := fading_evolution(system)) is None or (theta := evolution.theta) is None:
+        raise InputError("This fit has no tree with an Ornstein-Uhlenbeck process, whose correlation would fade.")
+    rates = system.estimate(lambda: theta.value.reshape(-1).log(), level)
+    rates["variable"] = ["all"] if theta.labels is None else theta.labels[0]
+    table = rates.merge(pd.DataFrame({"time": np.linspace(0, evolution.nodes.tree.height, 101)}), how="cross")
+    decay = table["time"] * np.exp(table["estimate"])
+    result = table[["variable", "time"]].assign(estimate=np.exp(-decay))
+    factor = np.exp(normal_quantile(level) * table["se"])
+    se = result["estimate"] * decay * table["se"]
+    return result.assign(se=se, lower=np.exp(-decay * factor), upper=np.exp(-decay / factor))
+
+
+def fading_evolution(system: System) -> Evolution | None:
+    """The first tree with an Ornstein-Uhlenbeck process."""
+    return next((m for m in system.precision.modules() if isinstance(m, Evolution) and m.theta is not None), None)
+
+
+def _described(operator: Elementary) -> str:
+    if isinstance(operator, Lag):
+        return f"{operator.axis} - {operator.steps}"
+    if isinstance(operator, Arrow):
+        return f"{operator.axis} {operator.source} to {operator.target}"
+    return type(operator).__name__.lower()

@@ -1,0 +1,195 @@
+"""A fitted model."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import ConvergenceWarning, InputError
+from spatiotorch.laplace.posterior import MEMORY_MB, Estimate, Latent, Posterior
+from spatiotorch.nn.model import LatentModel
+from spatiotorch.results.parameter_table import parameter_table
+from spatiotorch.results.prediction import prediction_table
+from spatiotorch.results.saving import Origin, write_fit
+from spatiotorch.training.checks.convergence import Check
+
+
+@dataclass
+class Record:
+    """How a fit ended, as plain data.
+
+    Attributes:
+        no_se: the entries of θ without a standard error, by name, with the reason.
+        degenerate: groups of rows with only zeros or none: their "levels" by column, and the "reason".
+    """
+
+    objective: float
+    nll: float
+    n_parameters: int
+    max_gradient: float
+    standard_errors: bool
+    checks: list[Check]
+    no_se: dict[str, str]
+    degenerate: list[dict[str, Any]]
+    steps: int
+    evaluations: int
+    factorizations: int
+    seconds: dict[str, float] = field(default_factory=dict)
+
+
+class Fit:
+    """What `spatiotorch.fit` returns.
+
+    Attributes:
+        model: the fitted copy of the model. Do not change its parameters; fit it again instead.
+        table: the observations.
+        posterior: the uncertainty of the latent values and parameters, on which analyses build.
+        origin: the config and its files, if the fit came from one.
+    """
+
+    def __init__(self, table: pd.DataFrame, posterior: Posterior, record: Record) -> None:
+        self.model: LatentModel = posterior.model
+        self.table, self.posterior, self.record = table, posterior, record
+        self.origin: Origin | None = None
+
+    @property
+    def objective(self) -> float:
+        """What was minimised: `nll`, less any log priors and their Jacobians."""
+        return self.record.objective
+
+    @property
+    def nll(self) -> float:
+        """The negative log marginal likelihood."""
+        return self.record.nll
+
+    @property
+    def n_parameters(self) -> int:
+        """Those that were estimated, with any on a bound and any coefficients that REML integrated out."""
+        return self.record.n_parameters
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.nll + 2 * self.n_parameters
+
+    @property
+    def checks(self) -> list[Check]:
+        return self.record.checks
+
+    @property
+    def converged(self) -> bool:
+        return all(check.status != "failed" for check in self.checks)
+
+    @property
+    def failures(self) -> str:
+        """What the failed checks say."""
+        return " ".join(check.message for check in self.checks if check.status == "failed")
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        """By `name`, on the natural scale: `estimate`, `se`, a 95% interval `lower` to `upper`, and a `note`."""
+        return parameter_table(self.posterior, self.record.no_se, self.record.standard_errors)
+
+    def predict(
+        self,
+        table: pd.DataFrame | None = None,
+        *,
+        se: bool = False,
+        offset: bool = True,
+        terms: Collection[str] | None = None,
+        level: float = 0.95,
+        memory_mb: float = MEMORY_MB,
+    ) -> pd.DataFrame:
+        """One row for each row of `table`, or of the observations, under the same index.
+
+        The columns are `link` (or `link_<predictor>` for each of several) and `estimate`, the density at the mode.
+
+        Args:
+            se: add `link_se`, `se`, and an interval `lower` to `upper`, for latent values and parameters together.
+            offset: False leaves offsets out, which gives the density per unit of effort.
+            terms: add up only these terms.
+            memory_mb: about how much working memory to use; a longer table is taken in parts.
+        """
+        if se:
+            self.require_standard_errors()
+        self.warn_unless_converged()
+        rows = self.table if table is None else table
+        return prediction_table(self.posterior, rows, se, offset, terms, level, memory_mb)
+
+    def latent(self, term: str, *, se: bool = True) -> pd.DataFrame:
+        """A term's own values, such as a field at the mesh vertices or the random intercepts, with `estimate`, `se`."""
+        precision = self.model[term].precision
+        if term not in self.posterior.latent:
+            raise InputError(f"'{term}' has no latent values. These terms have: {', '.join(self.posterior.latent)}.")
+        self.warn_unless_converged()
+        # An exact Gaussian process has no precision: its latent values are those at the observed rows.
+        entries = pd.DataFrame(index=self.table.index) if precision is None else precision.entries()
+        table = entries.assign(estimate=self.posterior.latent[term].cpu().numpy())
+        if se:
+            self.require_standard_errors()
+            table["se"] = self.posterior.latent_se(term).cpu().numpy()
+        return table
+
+    def derive(self, function: Callable[[Latent], Tensor]) -> Estimate:
+        """Any differentiable function of the latent values and parameters, with `value`, `se` and `covariance`.
+
+        `function` is given the latent values by term, and reads parameters from the modules of `fit.model`.
+        """
+        self.require_standard_errors()
+        self.warn_unless_converged()
+        return self.posterior.delta(function)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the fit and its observations to a folder, whole or not at all, for `spatiotorch.load`."""
+        write_fit(self, Path(path).expanduser(), overwrite)
+
+    def require_standard_errors(self) -> None:
+        if not self.record.standard_errors:
+            raise InputError("This fit has no standard errors. Fit again without standard_errors=False.")
+
+    def warn_unless_converged(self) -> None:
+        """For any result that has no `note` column in which to say so."""
+        if not self.converged:
+            message = "The fit did not converge, so its results cannot be relied on. See its summary."
+            warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+
+    @torch.no_grad()
+    def summary(self) -> str:
+        """The model's size and fit, its parameters and the checklist, as text."""
+        method = "REML" if self.model.reml else "maximum likelihood"
+        if self.model.total_log_prior() is not None:
+            method += " with priors"
+        latent = sum(len(values) for values in self.posterior.latent.values())
+        marks = {"ok": "ok    ", "note": "note  ", "failed": "FAILED"}
+        table = self.parameters.rename_axis(None)
+        table = table if table["note"].any() else table.drop(columns="note")
+        return "\n".join(
+            [
+                f"{type(self.model.likelihood).__name__} model of {self.model.response.text}, by {method}",
+                f"{len(self.table):,} observations, {latent:,} latent values, {self.n_parameters} parameters",
+                f"Negative log likelihood {self.nll:.3f}, AIC {self.aic:.2f}",
+                "",
+                table.to_string(float_format="{:.4g}".format, na_rep=""),
+                "",
+                *(f"{marks[check.status]} {check.message}" for check in self.checks),
+                "The fit converged." if self.converged else "The fit did NOT converge: do not rely on these numbers.",
+            ]
+        )
+
+    def __repr__(self) -> str:
+        return f"Fit({self.model.response.text!r}, nll={self.nll:.4f}, converged={self.converged})"
+
+
+def _callers_level() -> int:
+    """The `stacklevel` of the user's own line, at which Python shows a warning once however many steps repeat it."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("spatiotorch.", "torch.")):
+        level, frame = level + 1, frame.f_back
+    return level

@@ -1,0 +1,193 @@
+"""The saved form of a fit: a folder with `fit.json` and one safetensors file. Nothing in it is run when it is read.
+
+`fit.json` holds its own checksum and that of the arrays, whose file is named after it. The arrays are written first,
+so the one rename that puts `fit.json` in place switches the folder from the earlier fit, or none, to the new one.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import safetensors.numpy
+import torch
+
+from spatiotorch import __version__
+from spatiotorch.disk import PARTIAL, write_whole
+from spatiotorch.errors import InputError
+from spatiotorch.nn import priors
+from spatiotorch.nn.parameter import LogDensity, Parameter
+from spatiotorch.results.saving_tables import Arrays, pack_array, pack_table, unpack_table
+
+if TYPE_CHECKING:
+    from spatiotorch.results.fit import Fit
+
+FORMAT, VERSION = "spatiotorch fit", 1
+MANIFEST, ARRAYS = "fit.json", "arrays-{}.safetensors"
+
+_PRIORS = {name: kind for name, kind in vars(priors).items() if dataclasses.is_dataclass(kind) and name[0] != "_"}
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The config that a fit came from, with all that it read.
+
+    Attributes:
+        config: with its defaults filled in.
+        checksums: of each file, under its path as the config wrote it.
+        rows: how many were read, left out and used, for "data" and any "grid".
+        table: the observations before the recipe prepared them.
+        tables, texts, arrays: what the recipe read or generated.
+    """
+
+    config: dict[str, Any]
+    checksums: dict[str, str]
+    rows: dict[str, dict[str, int]]
+    table: pd.DataFrame
+    grid: pd.DataFrame | None
+    tables: dict[str, pd.DataFrame]
+    texts: dict[str, str]
+    arrays: dict[str, dict[str, np.ndarray]]
+
+
+def write_fit(fit: "Fit", folder: Path, overwrite: bool) -> None:
+    if not overwrite and (folder / MANIFEST).exists():
+        raise InputError(f"{folder} holds a saved fit already. Choose another folder, or pass overwrite=True.")
+    arrays: Arrays = {}
+    posterior = fit.posterior
+    content = {
+        "record": asdict(fit.record),
+        "reml": fit.model.reml,
+        "estimated": posterior.vector.names,
+        "priors": _pack_priors(fit.model),
+        "state": _pack_tensors(fit.model.state_dict(), arrays),
+        "latent": _pack_tensors(posterior.latent, arrays),
+        "root": pack_array(posterior.root.cpu().numpy(), arrays),
+        "table": pack_table(fit.table, arrays),
+        "origin": None if fit.origin is None else _pack_origin(fit.origin, fit.table, arrays),
+    }
+    data = safetensors.numpy.save(arrays)
+    content["arrays_sha256"] = checksum = hashlib.sha256(data).hexdigest()
+    content = json.loads(json.dumps(content, default=np.generic.item))
+    heading = {"format": FORMAT, "version": VERSION, "written_by": __version__, "sha256": _checksum(content)}
+    kept = folder / ARRAYS.format(checksum[:16])
+    write_whole(kept, data)
+    write_whole(folder / MANIFEST, json.dumps(heading | {"content": content}, indent=1).encode())
+    for stale in {*folder.glob(ARRAYS.format("*")), *folder.glob(PARTIAL)} - {kept}:
+        with contextlib.suppress(OSError):
+            stale.unlink()
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """The checked content of `fit.json`."""
+    try:
+        manifest = json.loads(_read(folder, MANIFEST))
+    except InputError:
+        raise
+    except (ValueError, RecursionError):
+        raise damaged(folder, f"{MANIFEST} is cut short or is not JSON") from None
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT or type(manifest.get("version")) is not int:
+        raise damaged(folder, f"{MANIFEST} does not describe a fit")
+    if manifest["version"] > VERSION:
+        raise InputError(
+            f"{folder} was saved by spatiotorch {manifest.get('written_by')} in format {manifest['version']}, and this "
+            f"version reads up to format {VERSION}. Upgrade spatiotorch."
+        )
+    if not isinstance(manifest.get("content"), dict) or manifest.get("sha256") != _checksum(manifest["content"]):
+        raise damaged(folder, f"{MANIFEST} does not match its checksum")
+    return manifest["content"]
+
+
+def read_arrays(folder: Path, content: dict[str, Any]) -> Arrays:
+    name = ARRAYS.format(f"{int(content['arrays_sha256'][:16], 16):016x}")
+    data = _read(folder, name)
+    if hashlib.sha256(data).hexdigest() != content["arrays_sha256"]:
+        raise damaged(folder, f"{name} does not match its checksum")
+    return safetensors.numpy.load(data)
+
+
+def damaged(folder: Path, reason: str) -> InputError:
+    return InputError(f"The saved fit in {folder} is damaged: {reason}. Restore it from a copy, or fit again.")
+
+
+def unpack_origin(packed: dict[str, Any], table: pd.DataFrame, arrays: Arrays) -> Origin:
+    return Origin(
+        config=packed["config"],
+        checksums=packed["checksums"],
+        rows=packed["rows"],
+        table=table if packed["table"] is None else unpack_table(packed["table"], arrays),
+        grid=None if packed["grid"] is None else unpack_table(packed["grid"], arrays),
+        tables={path: unpack_table(part, arrays) for path, part in packed["tables"].items()},
+        texts=packed["texts"],
+        arrays={key: {name: arrays[at] for name, at in group.items()} for key, group in packed["arrays"].items()},
+    )
+
+
+def restore_priors(model: torch.nn.Module, packed: list[dict[str, Any]]) -> None:
+    for saved in packed:
+        parameter = model.get_submodule(saved["parameter"])
+        assert isinstance(parameter, Parameter)
+        parameter.priors[saved["entry"]] = _unpack_prior(saved["prior"])
+
+
+def _read(folder: Path, name: str) -> bytes:
+    if not (folder / name).is_file():
+        raise damaged(folder, f"{name} is missing")
+    try:
+        return (folder / name).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {folder / name}: {error.strerror}.") from error
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    """Of the values and their order, so that another indentation or line ending is no damage."""
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+
+def _pack_tensors(tensors: dict[str, Any], arrays: Arrays) -> dict[str, str]:
+    if others := [name for name, value in tensors.items() if not isinstance(value, torch.Tensor)]:
+        raise InputError(f"The model's state '{others[0]}' is not a tensor, so it cannot be saved. Make it a buffer.")
+    return {name: pack_array(tensor.detach().cpu().numpy(), arrays) for name, tensor in tensors.items()}
+
+
+def _pack_origin(origin: Origin, table: pd.DataFrame, arrays: Arrays) -> dict[str, Any]:
+    return {
+        "config": origin.config,
+        "checksums": origin.checksums,
+        "rows": origin.rows,
+        "table": None if origin.table.equals(table) else pack_table(origin.table, arrays),
+        "grid": None if origin.grid is None else pack_table(origin.grid, arrays),
+        "tables": {path: pack_table(part, arrays) for path, part in origin.tables.items()},
+        "texts": origin.texts,
+        "arrays": {key: {n: pack_array(a, arrays) for n, a in group.items()} for key, group in origin.arrays.items()},
+    }
+
+
+def _pack_priors(model: torch.nn.Module) -> list[dict[str, Any]]:
+    """The library's own priors. A user's function is code, and must come with the model that the fit is loaded into."""
+    return [
+        {"parameter": path, "entry": entry, "prior": packed}
+        for path, module in model.named_modules()
+        if isinstance(module, Parameter)
+        for entry, prior in module.priors.items()
+        if (packed := _pack_prior(prior)) is not None
+    ]
+
+
+def _pack_prior(prior: Any) -> dict[str, Any] | None:
+    if _PRIORS.get(type(prior).__name__) is not type(prior):
+        return None
+    given = {field.name: getattr(prior, field.name) for field in dataclasses.fields(prior)}
+    arguments = {name: _pack_prior(value) if callable(value) else float(value) for name, value in given.items()}
+    return None if None in arguments.values() else {type(prior).__name__: arguments}
+
+
+def _unpack_prior(packed: dict[str, Any]) -> LogDensity:
+    ((name, arguments),) = packed.items()
+    kind: Any = _PRIORS[name]
+    return kind(**{key: _unpack_prior(value) if isinstance(value, dict) else value for key, value in arguments.items()})

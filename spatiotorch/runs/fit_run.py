@@ -1,0 +1,147 @@
+"""From a config to a run folder: fit or resume, save the fit, and only then derive anything from it."""
+
+import functools
+import gc
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from spatiotorch.cli.options import FitOptions
+from spatiotorch.config.config import Config, checked_settings
+from spatiotorch.config.files import Files
+from spatiotorch.config.responses import with_response
+from spatiotorch.config.yaml_text import read_document
+from spatiotorch.disk import write_error
+from spatiotorch.errors import ConvergenceWarning, InputError, SpatiotorchWarning
+from spatiotorch.messages import listing
+from spatiotorch.results.fit import Fit
+from spatiotorch.results.saving import read_arrays, read_manifest
+from spatiotorch.runs.folder import MODEL, SUMMARY, RunFolder
+from spatiotorch.runs.loading import load_run, saved_folder
+from spatiotorch.runs.missing_area import warn_of_no_area
+from spatiotorch.runs.write_outputs import derive
+from spatiotorch.training.fitting import load_trainer, resolve_device
+
+# The one change that a resumed fit allows, so that one which ran out of steps can be given more.
+_MORE_STEPS = "`fit.max_steps`"
+
+
+@dataclass(frozen=True)
+class Run:
+    """`fit` is None if the run had finished already and was left as it was."""
+
+    summary: dict[str, Any]
+    fit: Fit | None
+
+
+def fit_run(path: Path, out: Path, options: FitOptions, response: str | None = None) -> Run:
+    resolve_device(options.device)
+    folder = RunFolder(out)
+    with noting_warnings() as noted, folder.claimed():
+        folder.require_no_other_fit()
+        if not options.overwrite and not (options.resume and (folder.model.is_dir() or folder.checkpoint.exists())):
+            folder.require_unused()
+        document = read_document(path)
+        if response is not None:
+            checked_settings(document, path.name)
+            document = with_response(document, response)
+        config = Config(document, Files(path.parent.absolute()), path.name, allow_code=options.allow_code)
+        if config.counts_cells:
+            # Now, while stopping to mend it costs nothing.
+            warn_of_no_area()
+        fit = _fit_or_resume(config, folder, options)
+        if fit is None:
+            if folder.is_finished(options.figures):
+                return Run(folder.read_summary(), None)
+            fit, config = load_run(out, allow_code=options.allow_code, device=options.device)
+        return Run(derive(fit, config, folder, options.figures, noted), fit)
+
+
+def derive_again(run: Path, allow_code: bool, device: str) -> tuple[Path, dict[str, Any]]:
+    """The run's folder and its new summary."""
+    saved = saved_folder(run)
+    folder = RunFolder(saved.parent if saved.name == MODEL and (saved.parent / SUMMARY).exists() else run)
+    with noting_warnings() as noted, folder.claimed():
+        fit, config = load_run(run, allow_code=allow_code, device=device)
+        return folder.path, derive(fit, config, folder, True, noted)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Our warnings are shown as they come, and listed for the summary. The checklist speaks for convergence."""
+    noted: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def note(message: Any, category: type[Warning], *place: Any) -> None:
+            if issubclass(category, SpatiotorchWarning):
+                if str(message) in noted:
+                    return
+                noted.append(str(message))
+            show(message, category, *place)
+
+        warnings.showwarning = note  # type: ignore[assignment]
+        warnings.simplefilter("always", SpatiotorchWarning)
+        warnings.filterwarnings("ignore", "The fit did not converge", ConvergenceWarning)
+        yield noted
+
+
+def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fit | None:
+    """A new fit, saved; or None if the folder has the saved fit of this very config and these files."""
+    obstacle = None
+    if options.resume and folder.has_fit:
+        try:
+            content = read_manifest(folder.model)
+            read_arrays(folder.model, content)
+            origin = content["origin"] or {"config": {}, "checksums": {}}
+            if not (changes := config.changes_from(origin["config"], origin["checksums"])):
+                return None
+            obstacle = None if changes == [_MORE_STEPS] and folder.checkpoint.exists() else _changed(folder, changes)
+        except InputError as error:
+            obstacle = str(error)
+
+    # Lightning takes seconds to import, which a run that is skipped need not pay.
+    from spatiotorch.runs.checkpoints import Checkpointing, read_checkpoint
+
+    _load_for_good()
+    earlier = read_checkpoint(folder.checkpoint) if options.resume else None
+    if earlier is not None:
+        changes = config.changes_from(earlier.about["config"], earlier.about["checksums"])
+        # A checkpoint of these inputs beside a fit of others is a replacement that was asked for and cut short.
+        earlier, obstacle = (earlier, None) if changes in ([], [_MORE_STEPS]) else (None, _changed(folder, changes))
+    if obstacle is not None and not options.overwrite:
+        raise InputError(f"{obstacle} Pass --overwrite to replace it.")
+
+    old_events = folder.event_files() if folder.has_fit or folder.checkpoint.exists() else []
+    log_dir = folder.events if earlier is None else folder.events / f"resumed_{len(old_events)}"
+    checkpoints = Checkpointing(folder.checkpoint, config, earlier)
+    try:
+        fit = config.fit(
+            device=options.device,
+            progress=options.progress,
+            log_dir=log_dir,
+            callbacks=[checkpoints],
+        )
+    except OSError as error:
+        if error.filename is not None and not Path(error.filename).absolute().is_relative_to(folder.path.absolute()):
+            raise
+        raise write_error(log_dir, error) from error
+    folder.remove_derived(config.checksums().values())
+    fit.save(folder.model, overwrite=True)
+    stopped_short = any(check.name == "gradient" and check.status == "failed" for check in fit.checks)
+    folder.remove([*([] if stopped_short else [folder.checkpoint]), *(old_events if earlier is None else [])])
+    return fit
+
+
+@functools.cache
+def _load_for_good() -> None:
+    """The libraries' objects never become garbage, and looking through them costs each process seconds as it ends."""
+    load_trainer()
+    gc.freeze()
+
+
+def _changed(folder: RunFolder, changes: list[str]) -> str:
+    return f"{folder.path} holds a run of other inputs: {listing(changes)} changed since."

@@ -1,0 +1,162 @@
+"""Loading a saved fit: build the model again, give it the saved values, and prove that it is the same model."""
+
+import copy
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from safetensors import SafetensorError
+
+from spatiotorch.config.config import Config
+from spatiotorch.config.files import Files
+from spatiotorch.errors import InputError, NumericalError, SpatiotorchWarning
+from spatiotorch.laplace.module import Laplace
+from spatiotorch.laplace.parameter_vector import ParameterVector
+from spatiotorch.nn.model import LatentModel
+from spatiotorch.results import saving
+from spatiotorch.results.fit import Fit, Record
+from spatiotorch.results.saving_tables import unpack_table
+from spatiotorch.runs.folder import CHECKPOINT, MODEL
+from spatiotorch.training.checks.convergence import Check
+from spatiotorch.training.fitting import resolve_device
+
+
+def load(
+    path: str | os.PathLike[str],
+    model: LatentModel | None = None,
+    *,
+    allow_code: bool = False,
+    device: str | torch.device = "auto",
+) -> Fit:
+    """The fit in a run's folder, or in one that `Fit.save` wrote. It needs none of the original files.
+
+    Args:
+        model: for a fit that was composed in Python, the same model built again. It is copied, not changed.
+        allow_code: let a run of `type: module` run the saved copy of its Python file. Nothing else runs code.
+    """
+    if model is not None and not isinstance(model, LatentModel):
+        raise InputError(f"`model` must be an nn.LatentModel, not a {type(model).__name__}.")
+    return _load(Path(path).expanduser(), model, allow_code, device)[0]
+
+
+def load_run(path: Path, *, allow_code: bool = False, device: str = "auto") -> tuple[Fit, Config]:
+    """A fit that came from a config, with that config."""
+    fit, config = _load(path, None, allow_code, device)
+    assert config is not None
+    return fit, config
+
+
+def saved_folder(path: Path) -> Path:
+    found = [folder for folder in (path, path / MODEL) if os.path.exists(folder / saving.MANIFEST)]
+    if len(found) > 1:
+        raise InputError(
+            f"{path} holds two fits: one of its own, and one in {path / MODEL}. Name that folder for the second, or "
+            f"move {saving.MANIFEST} and {saving.ARRAYS.format('*')} to a folder of their own."
+        )
+    if found:
+        return found[0]
+    if os.path.exists(path / CHECKPOINT):
+        raise InputError(f"The fit in {path} has not finished. Run its `spatiotorch fit` again with --resume.")
+    for folder in (path, path / MODEL):
+        if os.path.isdir(folder) and any(folder.glob(saving.ARRAYS.format("*"))):
+            raise saving.damaged(folder, f"{saving.MANIFEST} is missing")
+    problem = "holds no saved fit" if os.path.exists(path) else "does not exist"
+    raise InputError(f"{path} {problem}. Give the folder that `spatiotorch fit --out` or `Fit.save` wrote.")
+
+
+def _load(path: Path, model: LatentModel | None, allow_code: bool, device: Any) -> tuple[Fit, Config | None]:
+    folder, device = saved_folder(path), resolve_device(device)
+    content = saving.read_manifest(folder)
+    try:
+        arrays = saving.read_arrays(folder, content)
+        table = unpack_table(content["table"], arrays)
+        origin = None if content["origin"] is None else saving.unpack_origin(content["origin"], table, arrays)
+        state, latent = ({k: torch.tensor(arrays[at]) for k, at in content[p].items()} for p in ("state", "latent"))
+        root = torch.tensor(arrays[content["root"]])
+        record = Record(**content["record"] | {"checks": [Check(**check) for check in content["record"]["checks"]]})
+        reml, estimated, priors = content["reml"], content["estimated"], content["priors"]
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, SafetensorError) as error:
+        raise saving.damaged(folder, f"its parts do not fit together ({error!r})") from error
+
+    config = None
+    if model is not None:
+        model = copy.deepcopy(model)
+        advice = "Build the model exactly as it was built for that fit."
+    elif origin is None:
+        raise InputError(
+            f"The fit in {folder} was composed in Python, and code is never saved. Build the same model again, and "
+            "call spatiotorch.load(path, model)."
+        )
+    else:
+        files = Files(folder, dict(origin.tables), dict(origin.texts), dict(origin.arrays))
+        config = Config(origin.config, files, f"the run in {path}", allow_code=allow_code, saved=origin)
+        model = config.build(table, progress=False, device=device)
+        advice = "Load it with the version of spatiotorch that saved it, or fit it again."
+    try:
+        model = _restored(model, table, reml, state).to(device)
+        saving.restore_priors(model, priors)
+        fit = _resumed(model, table, record, estimated, latent, root)
+    except _NotTheSameError as error:
+        raise InputError(f"This is not the model that was saved in {folder}: {error}. {advice}") from None
+    fit.origin = origin
+    return fit, config
+
+
+class _NotTheSameError(Exception):
+    pass
+
+
+def _restored(model: LatentModel, table: pd.DataFrame, reml: bool, state: dict[str, torch.Tensor]) -> LatentModel:
+    if not model.is_set_up:
+        model.setup(table, reml=reml)
+    model = model if model.covers(table) else model.extended(table)
+    own = model.state_dict()
+    for name in own | state:
+        if name not in own or name not in state:
+            raise _NotTheSameError(f"{'only it' if name in own else 'only the saved one'} has '{name}'")
+        if own[name].shape != state[name].shape:
+            raise _NotTheSameError(f"'{name}' has shape {list(own[name].shape)}, not {list(state[name].shape)}")
+    model.load_state_dict(state)
+    return model
+
+
+def _resumed(
+    model: LatentModel,
+    table: pd.DataFrame,
+    record: Record,
+    estimated: list[str],
+    latent: dict[str, torch.Tensor],
+    root: torch.Tensor,
+) -> Fit:
+    vector = ParameterVector(model)
+    if vector.names != estimated:
+        odd = [name for name in [*vector.names, *estimated] if name not in estimated or name not in vector.names]
+        raise _NotTheSameError(f"only one of them estimates '{odd[0]}'" if odd else "its terms are in another order")
+    laplace = Laplace(model, table)
+    try:
+        laplace.engine.resume(latent)
+        with torch.no_grad():
+            objective = float(laplace())
+    except NumericalError as error:
+        raise _NotTheSameError(f"it cannot be evaluated at the saved values ({error})") from error
+    except (KeyError, IndexError, RuntimeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise _NotTheSameError(f"its latent values are laid out differently ({error})") from error
+    # Without standard errors a fit may end on a mode that was only found roughly.
+    slack = (1e-5 if record.standard_errors else 1e-3) + 1e-9 * abs(record.nll)
+    if not abs(float(laplace.nll) - record.nll) <= slack:
+        raise _NotTheSameError(f"its negative log likelihood is {float(laplace.nll):.6f}, not {record.nll:.6f}")
+    if not abs(objective - record.objective) <= slack:
+        warnings.warn(
+            "This model's priors are not those of the saved fit: a prior that is your own function is not saved. "
+            "Estimates and predictions are as they were, but fitting again or cross-validating would differ.",
+            SpatiotorchWarning,
+            stacklevel=4,
+        )
+    return Fit(table, laplace.engine.posterior(vector, root), record)

@@ -1,0 +1,247 @@
+"""A quasi-Newton optimiser that starts from the information matrix and ends by measuring the Hessian."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from spatiotorch.errors import NumericalError
+from spatiotorch.laplace.module import Laplace
+from spatiotorch.laplace.sparse.mode import FINEST
+from spatiotorch.training.optim.bfgs import guiding_matrix, limited_step, updated
+from spatiotorch.training.optim.hessian import Curvature, measure_curvature, whitening
+from spatiotorch.training.optim.objective import Closure, Surface, Visit
+
+TOLERANCE = 2e-6  # the Newton decrement, a squared distance in standard errors, at which to measure the Hessian
+CLOSE_ENOUGH = 1e-4  # the decrement by the measured Hessian up to which that Hessian stands for the optimum's
+ROUGHEST = 0.1  # the tolerance of the search for the mode while the optimum is far away
+STALE = 0.5  # a fall in the objective after which the information is computed again
+OFF_BOUND = 0.05  # the raw distance from a bound at which to ask whether the objective rises towards it
+MAX_MEASUREMENTS = 4
+
+
+class InformationNewton(torch.optim.Optimizer):
+    """Minimises a `Laplace` module. Call `step` until `finished`; any closure must return `laplace()` as it is.
+
+    A point where the model cannot be evaluated only shortens the step. A parameter that reaches a bound is held there,
+    and released if the objective turns out to fall away from it.
+
+    Attributes:
+        at: the best point so far.
+        at_bound, without_effect: which entries of θ lie on a bound, and which have no effect because of that.
+        curvature: the Hessian at the end, unless `standard_errors` is False.
+        rough_root: at the end, a square root of the inverse information: enough to tell a huge standard error.
+        decrement: the squared length of the remaining Newton step, in standard errors.
+    """
+
+    at: Visit
+    rough_root: np.ndarray
+    _next: tuple[np.ndarray, np.ndarray]
+
+    def __init__(self, laplace: Laplace, *, standard_errors: bool = True) -> None:
+        # A torch optimiser refuses an empty list, but a model may have nothing to estimate.
+        super().__init__([{"params": list(laplace.parameters())}], {})
+        self.surface = Surface(laplace)
+        self.standard_errors = standard_errors
+        self.finished, self.steps, self.decrement = False, 0, np.inf
+        self.curvature: Curvature | None = None
+        size = len(self.surface.vector)
+        self.at_bound, self.without_effect = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
+        self._releases = np.zeros(size, dtype=int)
+        self._information: np.ndarray | None = None
+        self._measured: np.ndarray | None = None
+        self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
+        self._measurements, self._age, self._tolerance = 0, 0, TOLERANCE
+        self._closure: Closure | None = None
+
+    def step(self, closure: Closure | None = None) -> Any:
+        self._closure = closure
+        with self.surface.sharing_threads():
+            if self.steps == 0:
+                self._begin()
+            try:
+                if self.steps > 0 and not self.finished:
+                    self._advance()
+                while not self.finished and self._plan():
+                    if not self._refine():
+                        self._conclude()
+            finally:
+                self.surface.return_to(self.at)
+        self.steps += 1
+        return torch.tensor(self.at.value, dtype=torch.float64)
+
+    def stop(self) -> None:
+        """End here, wherever that is, with the Hessian measured."""
+        self._closure = None
+        if not self.finished:
+            self._measurements = MAX_MEASUREMENTS
+            with self.surface.sharing_threads():
+                self._refine()
+                self._conclude()
+            self.surface.return_to(self.at)
+
+    def _begin(self) -> None:
+        theta, folds = self.surface.vector.get().numpy(), self.surface.vector.past_folds().numpy()
+        # On a bound the gradient is zero whatever the data say, so a start there is moved off it.
+        theta = np.where(np.abs(folds) < OFF_BOUND, theta - folds + np.copysign(4 * OFF_BOUND, folds), theta)
+        try:
+            self.at = self.surface.visit(theta, None, 1e-3, self._closure)
+        except NumericalError as error:
+            raise NumericalError(f"The model cannot be evaluated at its starting values. {error}") from error
+
+    def _plan(self) -> bool:
+        """Choose the next step, and say whether it is too small to take."""
+        matrix, free = self._matrix(), ~self.at_bound
+        step, limits = np.zeros_like(self.at.theta), self.surface.step_limits[free]
+        step[free], self.decrement = limited_step(matrix[np.ix_(free, free)], self.at.gradient[free], limits)
+        self._next = step, matrix
+        # The curvature of a barely known parameter can change much within a small share of its standard error.
+        settled = not self.standard_errors or (np.abs(step[free]) / limits).max(initial=0) < 3e-4
+        return self.decrement < (self._tolerance if settled else min(self._tolerance, 1e-9))
+
+    def _advance(self) -> None:
+        if self._move(*self._next):
+            return
+        if self._refine() or self._pairs:
+            self._information, self._pairs = None, []
+        else:
+            self._conclude()
+
+    def _refine(self) -> bool:
+        """Find the mode at the best point as exactly as can be, unless that has been done."""
+        if self.at.tolerance <= FINEST:
+            return False
+        try:
+            self.at = self._visit(self.at.theta)
+        except NumericalError:
+            self.at = replace(self.at, tolerance=FINEST)
+        return True
+
+    def _matrix(self) -> np.ndarray:
+        if self._measured is not None:
+            return updated(self._measured, self._pairs)
+        if self._information is None:
+            self._information, self._age = self.surface.information(self.at), 0
+        guide = guiding_matrix(self._information, self.at.gradient, self.at.past_folds, self.surface.step_limits)
+        return updated(guide, self._pairs)
+
+    def _move(self, step: np.ndarray, matrix: np.ndarray) -> bool:
+        """Search along `step`, and go to the first point that is enough of an improvement."""
+        at, slope, length = self.at, float(self.at.gradient @ step), 1.0
+        tolerance = FINEST if self.decrement < 1e-3 else min(ROUGHEST, 1e-3 * self.decrement)
+        snapped = (at.gradient * np.sign(at.past_folds) > 0) & (self._releases < 2)
+        snapped &= _as_good_as_zero(at.past_folds + step, matrix, 0.2)
+        noise = 1e-9 + 1e-12 * abs(at.value) + at.tolerance
+        for _ in range(20):
+            theta = np.where(snapped, at.theta - np.where(snapped, at.past_folds, 0), at.theta + length * step)
+            try:
+                trial = self._visit(theta, tolerance)
+            except NumericalError:
+                length, snapped = length / 4, snapped & False
+                continue
+            fall = at.value - trial.value
+            # Close to the optimum rounding hides the fall, and the slope is the better witness.
+            flatter = -slope < 1e-3 and fall > -1e-5 and abs(trial.gradient @ step) < 0.9 * abs(slope)
+            if fall >= -1e-4 * length * slope - noise or flatter:
+                self.at_bound |= snapped
+                self._accept(trial)
+                return fall > noise or flatter or -slope * length > 100 * noise
+            snapped = snapped & False
+            length *= float(np.clip(slope * length / (2 * (fall + slope * length)), 0.1, 0.5))
+            if -slope * length < noise:
+                break
+        return False
+
+    def _accept(self, trial: Visit) -> None:
+        fall, pair = self.at.value - trial.value, (trial.theta - self.at.theta, trial.gradient - self.at.gradient)
+        self.at, self._age = trial, self._age + 1
+        if fall > STALE:
+            self._information, self._measured, self._pairs = None, None, []
+        elif self._age >= 10:
+            self._information = None
+        if fall < 10 * STALE:
+            self._pairs.append(pair)
+
+    def _conclude(self) -> None:
+        """At what seems the optimum: test the bounds, measure the Hessian, and finish or go on."""
+        # An entry may have crept onto its bound without a step that landed there.
+        self.at_bound |= _as_good_as_zero(self.at.past_folds, self._next[1], 1e-3)
+        if self._measurements < MAX_MEASUREMENTS and self._release():
+            return
+        self._measurements += 1
+        last = self._measurements >= MAX_MEASUREMENTS
+        information = self.surface.information(self.at)
+        self.without_effect = self.surface.without_effect(self.at_bound, information)
+        free = ~(self.at_bound | self.without_effect)
+        self.rough_root = whitening(self.surface, self.at, information, free)
+        if not self.standard_errors:
+            self.finished = True
+            return
+        self.surface.require_own_objective(self.at)
+        self.curvature = curvature = measure_curvature(self.surface, self.at, self.rough_root, free)
+        self.decrement = self._measured_decrement(curvature)
+        # A curved ridge looks like a shallow bowl unless the gradient has all but vanished.
+        doubtful = curvature.values.min(initial=1) < 1e-2 and self.decrement > 1e-9 and not curvature.flat.any()
+        escaped = not last and curvature.is_saddle and self._leave_saddle(curvature)
+        if not last and (escaped or doubtful or self.decrement > CLOSE_ENOUGH):
+            self._measured, self._pairs = curvature.matrix(free), []
+            self._tolerance = 1e-10 if doubtful else self._tolerance
+            return
+        if 1e-12 < self.decrement <= CLOSE_ENOUGH:
+            self._polish(curvature)
+        self.finished = True
+
+    def _measured_decrement(self, curvature: Curvature) -> float:
+        """By the measured Hessian; along flat directions, where that says nothing, by the information."""
+        slopes = self.at.gradient @ np.where(curvature.flat, curvature.axes, curvature.root)
+        return float(np.square(slopes).sum())
+
+    def _polish(self, curvature: Curvature) -> None:
+        root = curvature.root[:, ~curvature.flat]
+        before = self.at, self.decrement
+        try:
+            self.at = self._visit(self.at.theta - root @ (root.T @ self.at.gradient))
+        except NumericalError:
+            return
+        self.decrement = self._measured_decrement(curvature)
+        if self.decrement > before[1]:
+            self.at, self.decrement = before
+
+    def _release(self) -> bool:
+        """Free the entries on a bound from which the objective falls away."""
+        if not self.at_bound.any():
+            return False
+        try:
+            probe = self._visit(self.at.theta + OFF_BOUND * self.at_bound)
+            falling = self.at_bound & (probe.gradient < -1e-7) & (self._releases < 3)
+            if falling.any():
+                self.at = self._visit(self.at.theta + 4 * OFF_BOUND * falling)
+        except NumericalError:
+            return False
+        if falling.any():
+            self.at_bound &= ~falling
+            self._releases += falling
+            self._information, self._measured, self._pairs = None, None, []
+        return bool(falling.any())
+
+    def _leave_saddle(self, curvature: Curvature) -> bool:
+        step = curvature.root[:, 0] * (-1 if self.at.gradient @ curvature.root[:, 0] > 0 else 1)
+        step /= max(1.0, (np.abs(step) / self.surface.step_limits).max())
+        for length in (1, 0.3, 0.1, 0.03):
+            try:
+                trial = self._visit(self.at.theta + length * step)
+            except NumericalError:
+                continue
+            if trial.value < self.at.value - 1e-7:
+                self.at = trial
+                return True
+        return False
+
+    def _visit(self, theta: np.ndarray, tolerance: float = FINEST) -> Visit:
+        return self.surface.visit(theta, self.at, tolerance, self._closure)
+
+
+def _as_good_as_zero(distance: np.ndarray, curvature: np.ndarray, limit: float) -> np.ndarray:
+    """Whether each raw distance is under `limit` and a small share of its standard error."""
+    return (np.abs(distance) < limit) & (np.abs(distance).clip(max=limit) ** 2 * curvature.diagonal() < 1e-3)

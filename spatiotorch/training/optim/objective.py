@@ -1,0 +1,130 @@
+"""The objective as a function of the raw vector θ, in NumPy, for the optimiser."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import wait
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spatiotorch.errors import InputError, NumericalError
+from spatiotorch.laplace.model_lock import taking_turns
+from spatiotorch.laplace.module import Laplace
+from spatiotorch.laplace.parameter_vector import ParameterVector
+from spatiotorch.laplace.sparse.information import prior_information
+from spatiotorch.laplace.sparse.mode import FINEST
+from spatiotorch.linalg import lanes_on
+from spatiotorch.nn.constraints import Scale
+from spatiotorch.nn.parameter import Parameter
+from spatiotorch.training.optim.threads import Threads
+
+Closure = Callable[[], Any]
+
+
+@dataclass(frozen=True)
+class Visit:
+    """One evaluation. `past_folds` is each entry's distance from a bound, and `state` the engine's mode."""
+
+    theta: np.ndarray
+    value: float
+    gradient: np.ndarray
+    past_folds: np.ndarray
+    nll: Tensor
+    tolerance: float
+    state: Any
+
+
+class Surface:
+    def __init__(self, laplace: Laplace) -> None:
+        self.laplace = laplace
+        self.vector = ParameterVector(laplace.model)
+        self.step_limits = np.array(self.vector.step_limits, dtype=float)
+        self.evaluations = 0
+        self._threads = Threads()
+
+    def sharing_threads(self) -> AbstractContextManager[None]:
+        return self._threads.shared(self.laplace.engine.threads)
+
+    def visit(
+        self, theta: np.ndarray, origin: Visit | None, tolerance: float = FINEST, closure: Closure | None = None
+    ) -> Visit:
+        """Evaluate at θ, seeking the mode from that of `origin`. A `closure` must evaluate and call `backward`."""
+        laplace, vector = self.laplace, self.vector
+        self.evaluations += 1
+        vector.set(torch.from_numpy(theta))
+        if origin is not None:
+            laplace.engine.state = origin.state
+        kept, laplace.tolerance = laplace.tolerance, tolerance
+        try:
+            with torch.enable_grad():
+                if closure is None:
+                    value = laplace()
+                    gradient = vector.gradient(value)
+                else:
+                    value = closure()
+                    gradient = vector.flatten([tensor.grad for tensor in vector.tensors])
+        except torch.linalg.LinAlgError as error:
+            raise NumericalError(str(error)) from error
+        finally:
+            laplace.tolerance = kept
+        if not (value.isfinite() and gradient.isfinite().all()):
+            raise NumericalError("The objective or its gradient is not finite at these parameter values.")
+        folds = vector.past_folds().numpy()
+        return Visit(
+            theta, float(value.detach()), gradient.numpy(), folds, laplace.nll, tolerance, laplace.engine.state
+        )
+
+    def gradients(self, thetas: Sequence[np.ndarray], origin: Visit, tolerance: float) -> list[np.ndarray | None]:
+        """The gradient at each θ, or None where the model cannot be evaluated. Ends back at `origin`."""
+        turn, kept = threading.Lock(), self.laplace.tolerance
+
+        def gradient(theta: np.ndarray) -> np.ndarray | None:
+            resume = partial(self.vector.set, torch.from_numpy(theta))
+            # The pool is full of these evaluations, so a lane that one handed to it would never be taken.
+            with lanes_on(None), taking_turns(turn, resume), suppress(NumericalError):
+                return self.visit(theta, origin, tolerance).gradient
+            return None
+
+        pool = self._threads.pool
+        jobs = [] if pool is None else [pool.submit(gradient, theta) for theta in thetas]
+        try:
+            return [job.result() for job in jobs] or [gradient(theta) for theta in thetas]
+        finally:
+            wait([job for job in jobs if not job.cancel()])
+            self.laplace.tolerance = kept
+            self.return_to(origin)
+
+    def return_to(self, visit: Visit) -> None:
+        self.vector.set(torch.from_numpy(visit.theta))
+        self.laplace.engine.state, self.laplace.nll = visit.state, visit.nll
+
+    @torch.no_grad()
+    def require_own_objective(self, visit: Visit) -> None:
+        """Refuse a visit whose closure added to the objective, since the Hessian would be that of another function."""
+        self.return_to(visit)
+        log_prior = self.laplace.model.total_log_prior()
+        if not np.isclose(visit.value, float(visit.nll - (0 if log_prior is None else log_prior)), 1e-12, 1e-9):
+            raise InputError("The closure must return `laplace()` as it is. Give any penalty to the model as a prior.")
+
+    def information(self, visit: Visit) -> np.ndarray:
+        """The engine's stand-in for the Hessian, with the priors' curvature."""
+        self.return_to(visit)
+        matrix = self.laplace.engine.information(self.vector) + prior_information(self.laplace.model, self.vector)
+        return np.nan_to_num((matrix + matrix.T).numpy() / 2, posinf=0, neginf=0)
+
+    def without_effect(self, at_bound: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """Entries, such as a range, that say nothing because every term that uses them has a variance of zero."""
+        owners = [named for named, _, _ in self.vector.entries]
+        vanished = {
+            slot.name
+            for named, bound in zip(owners, at_bound, strict=True)
+            if bound and isinstance(named.item, Parameter) and isinstance(named.item.constraint, Scale)
+            for slot in named.owners
+        }
+        unused = [bool(named.owners) and all(slot.name in vanished for slot in named.owners) for named in owners]
+        return np.array(unused, dtype=bool) & ~at_bound & (information.diagonal() < 1e-4)
