@@ -40,16 +40,16 @@ class Trace(Callback):
 
     def on_train_start(self, trainer, _module):
         self.optimizer, self.began = trainer.optimizers[0], time.process_time()
-        self.seconds = {"visit": 0.0, "information": 0.0}
+        self.seconds = {"evaluate": 0.0, "information": 0.0}
         for name in self.seconds:
-            setattr(self.optimizer.surface, name, self._timed(name, getattr(self.optimizer.surface, name)))
+            setattr(self.optimizer.objective, name, self._timed(name, getattr(self.optimizer.objective, name)))
         print("step     objective  decrement  evaluations  in them  in information  in all", flush=True)
 
     def on_train_batch_end(self, *_):
         optimizer, (evaluating, informing) = self.optimizer, self.seconds.values()
         print(
             f"{optimizer.steps:4} {optimizer.at.value:13.4f} {optimizer.decrement:10.2e} "
-            f"{optimizer.surface.evaluations:12} {evaluating:8.1f} {informing:15.1f} "
+            f"{optimizer.objective.evaluations:12} {evaluating:8.1f} {informing:15.1f} "
             f"{time.process_time() - self.began:7.1f}",
             flush=True,
         )

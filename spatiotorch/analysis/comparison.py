@@ -20,9 +20,9 @@ from spatiotorch.analysis.leave_one_out import local_expansions
 from spatiotorch.analysis.predictive import as_eta
 from spatiotorch.analysis.scores import Scores, described_rows, mean_and_se, summarise_rows
 from spatiotorch.errors import ConvergenceWarning, InputError, SpatiotorchWarning
-from spatiotorch.nn.likelihoods import Support
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.likelihoods.exact import Exact
+from spatiotorch.nn.likelihoods.support import Support
 from spatiotorch.nn.precisions.flat import Flat
 from spatiotorch.nn.terms.density_dependence import Lagrange
 from spatiotorch.results.fit import Fit

@@ -18,6 +18,7 @@ from spatiotorch.analysis.folds import Fold, FoldSetting, make_folds, require_pr
 from spatiotorch.analysis.refits import fit_quietly
 from spatiotorch.analysis.scores import Scores, described_rows, score_names, score_rows, summarise_rows
 from spatiotorch.errors import ConvergenceWarning, SpatiotorchWarning
+from spatiotorch.messages import listing
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.parallel import Outcome, run_many
 from spatiotorch.results.fit import Fit
@@ -125,7 +126,7 @@ def _result(outcome: Outcome, shape: tuple[int, int]) -> _Result:
 
 def _announce(by_fold: pd.DataFrame) -> None:
     def first_notes(folds: pd.DataFrame) -> str:
-        return " ".join(f"Fold {label}: {note}" for label, note in zip(folds["fold"][:3], folds["note"], strict=False))
+        return listing([f"Fold {row.fold}: {row.note}" for row in folds.itertuples()], 3, separator=" ")
 
     failed, noted = by_fold[~by_fold["converged"]], by_fold[by_fold["converged"] & (by_fold["note"] != "")]
     if len(failed):

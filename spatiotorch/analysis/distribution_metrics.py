@@ -21,13 +21,14 @@ from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.results import beside, group_notes, joined, wald
 from spatiotorch.analysis.terms import model_mesh
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.expression import Expression
 from spatiotorch.laplace.posterior import MEMORY_MB, Sums
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.grid import Cells
 from spatiotorch.results.intervals import normal_quantile
 from spatiotorch.results.prediction import prediction_table
-from spatiotorch.tables import Expression, describe_rows
+from spatiotorch.tables import describe_rows
 
 
 def centre_of_gravity(

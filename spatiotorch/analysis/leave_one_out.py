@@ -22,8 +22,8 @@ from spatiotorch.analysis.predictive import row_slopes
 from spatiotorch.analysis.scores import SUMMARY, Scores, described_rows, score_names, score_rows
 from spatiotorch.errors import SpatiotorchWarning
 from spatiotorch.laplace.posterior import Posterior
-from spatiotorch.nn.likelihoods import Gaussian
 from spatiotorch.nn.likelihoods.exact import Exact
+from spatiotorch.nn.likelihoods.gaussian_student import Gaussian
 from spatiotorch.results.fit import Fit
 from spatiotorch.tables import describe_rows
 

@@ -1,1 +1,2 @@
-"""The `spatiotorch` command."""
+"""The `spatiotorch` command: arguments, printing and exit codes.
+May import any package, and does so late, so that --help answers at once."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from spatiotorch.cli.options import BAD_INPUT, FAILED, NOT_CONVERGED, FitOptions, exit_code
+from spatiotorch.cli.options import BAD_INPUT, FAILED, NOT_CONVERGED, exit_code
 from spatiotorch.cli.printing import remark
 from spatiotorch.config.files import Files
 from spatiotorch.config.responses import matching_columns, with_response
@@ -17,6 +17,7 @@ from spatiotorch.errors import InputError, SpatiotorchError
 from spatiotorch.parallel import Outcome, run_many
 from spatiotorch.parallel.task import input_fault
 from spatiotorch.runs.file_names import file_name
+from spatiotorch.runs.options import FitOptions
 from spatiotorch.tables import read_table, write_csv
 
 OVERVIEW = "runs.csv"

@@ -15,12 +15,13 @@ from typer import Argument, Exit, Option, Typer
 from spatiotorch import __version__
 from spatiotorch.cli import options as shared
 from spatiotorch.cli import run_commands
-from spatiotorch.cli.options import FitOptions
 from spatiotorch.cli.printing import print_outcome, print_table, remark
 from spatiotorch.cli.writable import require_writable
+from spatiotorch.config.model_types import MODEL_TYPES
 from spatiotorch.disk import write_whole
 from spatiotorch.errors import InputError, SpatiotorchError, SpatiotorchWarning
 from spatiotorch.messages import listing
+from spatiotorch.runs.options import FitOptions
 
 app = Typer(
     rich_markup_mode=None,
@@ -31,14 +32,8 @@ app = Typer(
 )
 Out = Annotated[Path, Option("--out", metavar="RUN", help="The folder to write.", show_default=False)]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier run, once the new fit has finished.")]
-
-
-class ModelType(StrEnum):
-    distribution = "distribution"
-    graphical = "graphical"
-    community = "community"
-    joint_gp = "joint_gp"
-    module = "module"
+ModelType = StrEnum("ModelType", list(MODEL_TYPES))  # type: ignore[misc]
+DEFAULT_TYPE = ModelType("distribution")
 
 
 def _print_version(asked: bool) -> None:
@@ -120,12 +115,12 @@ for _command in (
     run_commands.simulate,
     run_commands.report,
 ):
-    app.command()(_command)
+    app.command()(shared.with_option_groups(_command))
 
 
 @app.command()
 def init(
-    kind: Annotated[ModelType, Argument(metavar="TYPE", help=", ".join(ModelType) + ".")] = ModelType.distribution,
+    kind: Annotated[ModelType, Argument(metavar="TYPE", help=", ".join(MODEL_TYPES) + ".")] = DEFAULT_TYPE,
     out: Annotated[Path | None, Option("--out", metavar="FILE", help="Write this file instead of printing.")] = None,
     overwrite: shared.Replace = False,
 ) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from spatiotorch.analysis.cross_validation import cross_validate
 from spatiotorch.analysis.scores import Scores
-from spatiotorch.cli.options import NOT_CONVERGED
+from spatiotorch.cli.options import NOT_CONVERGED, Folding, Loading, Selection
 from spatiotorch.cli.printing import remark
 from spatiotorch.config.config import Config
 from spatiotorch.config.files import Files
@@ -19,11 +19,12 @@ from spatiotorch.config.sections import TableSettings
 from spatiotorch.config.validation import validated
 from spatiotorch.config.yaml_text import Document, parse_yaml
 from spatiotorch.errors import ConvergenceWarning, InputError
+from spatiotorch.formulas.expression import Expression
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.grid import Cells
 from spatiotorch.runs.file_names import flat
-from spatiotorch.runs.loading import load_run as load_run
-from spatiotorch.tables import Expression, has_column, write_csv
+from spatiotorch.runs.loading import load_run
+from spatiotorch.tables import has_column, write_csv
 from spatiotorch.tables.columns import same_name
 
 
@@ -33,10 +34,10 @@ def write(table: pd.DataFrame, path: Path | None) -> None:
         remark(f"Wrote {len(table):,} rows to {path}.")
 
 
-def load_for_verdict(run: Path, allow_code: bool, device: str) -> tuple[Fit, Config]:
+def load_for_verdict(run: Path, loading: Loading) -> tuple[Fit, Config]:
     """For a command that ends with `verdict`, which says once, and last, that the fit did not converge."""
-    warnings.filterwarnings("ignore", "The fit did not converge", ConvergenceWarning)
-    return load_run(run, allow_code=allow_code, device=device)
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    return load_run(run, **vars(loading))
 
 
 def verdict(fit: Fit) -> int:
@@ -67,22 +68,17 @@ def _new_table(path: Path, config: Config, reading: Sequence[str] | None) -> pd.
 
 
 def chosen_rows(
-    fit: Fit,
-    config: Config,
-    path: Path | None,
-    default: pd.DataFrame | None,
-    query: str | None,
-    reading: Sequence[str] | None,
+    fit: Fit, config: Config, path: Path | None, default: pd.DataFrame | None, selection: Selection
 ) -> pd.DataFrame:
     """The rows that pass, of the table at `path` or else of `default`, which is the run's grid or its observations."""
-    if path is None and reading:
+    if path is None and selection.read:
         raise InputError("--read says how to read a table, but none was given.")
-    table = default if path is None else _new_table(path, config, reading)
+    table = default if path is None else _new_table(path, config, selection.read)
     if table is None:
         raise InputError("The config of this run has no `grid`, so there are no cells to use.")
-    if query is None:
+    if selection.query is None:
         return table
-    test = Expression(query)
+    test = Expression(selection.query)
     if any(same_name(name, lacking) for name in test.columns for lacking in _lacking(fit, table)):
         table = _repeated(fit, table)
     chosen = test.select(table)
@@ -90,13 +86,11 @@ def chosen_rows(
     return chosen
 
 
-def rows_for(
-    fit: Fit, config: Config, path: Path | None, on_grid: bool, query: str | None, reading: Sequence[str] | None
-) -> pd.DataFrame:
+def rows_for(fit: Fit, config: Config, path: Path | None, on_grid: bool, selection: Selection) -> pd.DataFrame:
     """The chosen rows, repeated for each time and species if they name none."""
     if path is not None and on_grid:
         raise InputError("Give a table or --on-grid, not both.")
-    return _repeated(fit, chosen_rows(fit, config, path, config.grid if on_grid else fit.table, query, reading))
+    return _repeated(fit, chosen_rows(fit, config, path, config.grid if on_grid else fit.table, selection))
 
 
 def _lacking(fit: Fit, table: pd.DataFrame) -> list[str]:
@@ -126,34 +120,12 @@ def draw_table(rows: pd.DataFrame, responses: np.ndarray) -> pd.DataFrame:
     return beside(rows.iloc[row], pd.DataFrame({"draw": draw + 1, "simulated": responses.ravel()}))
 
 
-def scored(
-    fit: Fit,
-    folds: str,
-    group: list[str] | None,
-    block: float | None,
-    coordinates: list[str] | None,
-    ahead: int | None,
-    refit: bool,
-    seed: int,
-    workers: int,
-    scheduler: str | None,
-) -> Scores:
-    if coordinates is not None:
+def scored(fit: Fit, folds: str, folding: Folding) -> Scores:
+    if (coordinates := folding.coordinates) is not None:
         split = ([text] if has_column(fit.table, text) else text.split(",") for text in coordinates)
         coordinates = [name.strip() for names in split for name in names]
-    return cross_validate(
-        fit,
-        int(folds) if folds.isdecimal() else folds,
-        group=group,
-        block=block,
-        coordinates=coordinates,
-        ahead=ahead,
-        refit=refit,
-        seed=seed,
-        workers=workers,
-        scheduler=scheduler,
-        progress=sys.stderr.isatty(),
-    )
+    options: dict[str, Any] = vars(folding) | {"coordinates": coordinates, "progress": sys.stderr.isatty()}
+    return cross_validate(fit, int(folds) if folds.isdecimal() else folds, **options)
 
 
 def fold_table(scores: Scores) -> pd.DataFrame:

@@ -25,6 +25,7 @@ class Latent(StrEnum):
 
 
 def predict(
+    *,
     run: shared.Run,
     out: shared.OutFile,
     table: Table = None,
@@ -35,11 +36,9 @@ def predict(
     ] = None,
     term: Annotated[list[str] | None, Option(metavar="NAME", help="Add up only these terms. Repeatable.")] = None,
     level: shared.Level = 0.95,
-    query: shared.Query = None,
-    read: shared.Reading = None,
+    selection: shared.Selection,
     overwrite: shared.Replace = False,
-    device: shared.Device = "auto",
-    allow_code: shared.AllowCode = False,
+    loading: shared.Loading,
 ) -> None:
     """Predict at the rows of a table.
 
@@ -47,16 +46,17 @@ def predict(
     species column is repeated for each time or species.
     """
     require_writable_tables(overwrite, out)
-    from spatiotorch.cli import run_command_helpers as saved
+    from spatiotorch.cli import run_command_helpers as helpers
 
-    fit, config = saved.load_for_verdict(run, allow_code, device)
-    rows = saved.rows_for(fit, config, table, on_grid, query, read)
+    fit, config = helpers.load_for_verdict(run, loading)
+    rows = helpers.rows_for(fit, config, table, on_grid, selection)
     predicted = fit.predict(rows, se=se, offset=not on_grid if offset is None else offset, terms=term, level=level)
-    saved.write(saved.beside(rows, predicted), out)
-    raise Exit(saved.verdict(fit))
+    helpers.write(helpers.beside(rows, predicted), out)
+    raise Exit(helpers.verdict(fit))
 
 
 def index(
+    *,
     run: shared.Run,
     grid: Annotated[
         Path | None, Argument(metavar="GRID", help="A table of cells; by default the config's.", show_default=False)
@@ -68,22 +68,20 @@ def index(
     by: Annotated[list[str] | None, Option(metavar="COLUMN", help="Divide the grid into regions. Repeatable.")] = None,
     bias_correct: Annotated[bool, Option(help="Give the bias-corrected index too.")] = True,
     level: shared.Level = 0.95,
-    query: shared.Query = None,
-    read: shared.Reading = None,
+    selection: shared.Selection,
     overwrite: shared.Replace = False,
-    device: shared.Device = "auto",
-    allow_code: shared.AllowCode = False,
+    loading: shared.Loading,
 ) -> None:
     """Compute the abundance index on a grid.
 
     The index is density times area, summed over the cells, for each time. Report `bias_corrected`.
     """
     require_writable_tables(overwrite, out)
-    from spatiotorch.cli import run_command_helpers as saved
+    from spatiotorch.cli import run_command_helpers as helpers
     from spatiotorch.runs import missing_area
 
-    fit, config = saved.load_for_verdict(run, allow_code, device)
-    cells = saved.chosen_rows(fit, config, grid, config.grid, query, read)
+    fit, config = helpers.load_for_verdict(run, loading)
+    cells = helpers.chosen_rows(fit, config, grid, config.grid, selection)
     if area is None and config.grid is None:
         raise InputError("Give --area: the column with each cell's area, or one number for all.")
     counts_cells = area is None and config.counts_cells
@@ -95,84 +93,72 @@ def index(
     table = st.abundance_index(fit, cells, area=area, by=by or (), bias_correct=bias_correct, level=level)
     table = missing_area.noted_as_cells(table) if counts_cells else table
     print_table(table)
-    saved.write(table, out)
-    raise Exit(saved.verdict(fit))
+    helpers.write(table, out)
+    raise Exit(helpers.verdict(fit))
 
 
 def cv(
+    *,
     run: shared.Run,
     out: shared.MaybeOutFile = None,
     rows_out: Annotated[
         Path | None, Option(metavar="FILE", help="Write each held-out row's prediction and score.")
     ] = None,
     folds: Annotated[str, Option(metavar="N|COLUMN", help=_FOLDS)] = "10",
-    group: shared.Group = None,
-    block: shared.Block = None,
-    coordinates: shared.Coordinates = None,
-    ahead: shared.Ahead = None,
-    refit: shared.Refit = True,
-    seed: shared.Seed = 0,
-    workers: shared.Workers = 1,
-    scheduler: shared.Scheduler = None,
+    folding: shared.Folding,
     overwrite: shared.Replace = False,
-    device: shared.Device = "auto",
-    allow_code: shared.AllowCode = False,
+    loading: shared.Loading,
 ) -> None:
     """Cross-validate a run.
 
     Each fold is predicted by the model fitted without it. A higher `log_density` and a lower `rmse` are better.
     """
     require_writable_tables(overwrite, out, rows_out)
-    from spatiotorch.cli import run_command_helpers as saved
+    from spatiotorch.cli import run_command_helpers as helpers
 
-    fit, _ = saved.load_run(run, allow_code=allow_code, device=device)
-    scores = saved.scored(fit, folds, group, block, coordinates, ahead, refit, seed, workers, scheduler)
-    table = saved.fold_table(scores)
+    fit = st.load(run, **vars(loading))
+    scores = helpers.scored(fit, folds, folding)
+    table = helpers.fold_table(scores)
     print_table(table)
-    saved.write(table, out)
-    saved.write(scores.rows, rows_out)
+    helpers.write(table, out)
+    helpers.write(scores.rows, rows_out)
     raise Exit(0 if scores.complete else shared.NOT_CONVERGED)
 
 
 def compare(
+    *,
     runs: Annotated[list[Path], Argument(metavar="RUN", help="Runs that were fitted to the same observations.")],
     out: shared.MaybeOutFile = None,
     conditional: Annotated[bool, Option(help="Give the conditional AIC too.")] = True,
     folds: Annotated[str | None, Option(metavar="N|COLUMN", help=f"Cross-validate too. {_FOLDS}")] = None,
-    group: shared.Group = None,
-    block: shared.Block = None,
-    coordinates: shared.Coordinates = None,
-    ahead: shared.Ahead = None,
-    refit: shared.Refit = True,
-    seed: shared.Seed = 0,
-    workers: shared.Workers = 1,
-    scheduler: shared.Scheduler = None,
+    folding: shared.Folding,
     overwrite: shared.Replace = False,
-    device: shared.Device = "auto",
-    allow_code: shared.AllowCode = False,
+    loading: shared.Loading,
 ) -> None:
     """Rank runs by AIC and cross-validation.
 
     Runs of other rows or responses, and REML fits with other fixed effects, are refused.
     """
     require_writable_tables(overwrite, out)
-    if folds is None and (group or coordinates or not refit or (block, ahead) != (None, None)):
+    if folds is None and (
+        folding.group or folding.coordinates or not folding.refit or {folding.block, folding.ahead} != {None}
+    ):
         raise InputError("Those options are for cross-validation. Give --folds too.")
-    from spatiotorch.cli import run_command_helpers as saved
+    from spatiotorch.cli import run_command_helpers as helpers
 
-    fits = {name: st.load(path, allow_code=allow_code, device=device) for name, path in saved.named(runs).items()}
+    fits = {name: st.load(path, **vars(loading)) for name, path in helpers.named(runs).items()}
     table, complete = st.compare(fits, conditional=conditional), True
     if folds is not None:
-        how = folds, group, block, coordinates, ahead, refit, seed, workers, scheduler
-        scores = {name: saved.scored(fit, *how) for name, fit in fits.items()}
+        scores = {name: helpers.scored(fit, folds, folding) for name, fit in fits.items()}
         table = st.compare(fits, conditional=conditional, scores=scores)
         complete = all(score.complete for score in scores.values())
     print_table(table)
-    saved.write(table, out)
+    helpers.write(table, out)
     raise Exit(0 if complete and table["converged"].all() else shared.NOT_CONVERGED)
 
 
 def simulate(
+    *,
     run: shared.Run,
     out: shared.OutFile,
     table: Table = None,
@@ -182,39 +168,37 @@ def simulate(
     ] = Latent.posterior,
     index_out: Annotated[Path | None, Option(metavar="FILE", help="Write each draw's true index on the grid.")] = None,
     seed: shared.Seed = 0,
-    query: shared.Query = None,
-    read: shared.Reading = None,
+    selection: shared.Selection,
     overwrite: shared.Replace = False,
-    device: shared.Device = "auto",
-    allow_code: shared.AllowCode = False,
+    loading: shared.Loading,
 ) -> None:
     """Simulate new responses from a run.
 
     The table is written once for each `draw`, counted from 1, with the new response as `simulated`.
     """
     require_writable_tables(overwrite, out, index_out)
-    from spatiotorch.cli import run_command_helpers as saved
+    from spatiotorch.cli import run_command_helpers as helpers
     from spatiotorch.runs import missing_area
 
-    fit, config = saved.load_for_verdict(run, allow_code, device)
-    rows = saved.rows_for(fit, config, table, False, query, read)
-    grid = None if index_out is None else saved.chosen_rows(fit, config, None, config.grid, None, None)
+    fit, config = helpers.load_for_verdict(run, loading)
+    rows = helpers.rows_for(fit, config, table, False, selection)
+    grid = None if index_out is None else helpers.chosen_rows(fit, config, None, config.grid, shared.Selection())
     made = st.simulate_responses(fit, rows, draws=draws, latent=latent.value, grid=grid, area=config.area, seed=seed)
-    saved.write(saved.draw_table(rows, made.response), out)
+    helpers.write(helpers.draw_table(rows, made.response), out)
     if made.index is not None:
         if config.counts_cells:
             missing_area.warn_of_no_area()
-        saved.write(made.index.assign(draw=made.index["draw"] + 1), index_out)
-    raise Exit(saved.verdict(fit))
+        helpers.write(made.index.assign(draw=made.index["draw"] + 1), index_out)
+    raise Exit(helpers.verdict(fit))
 
 
-def report(run: shared.Run, device: shared.Device = "auto", allow_code: shared.AllowCode = False) -> None:
+def report(run: shared.Run, loading: shared.Loading) -> None:
     """Make a run's tables, figures and report again.
 
     Only the saved fit is needed. Use it after --no-figures, or when something was not made.
     """
     from spatiotorch.runs.fit_run import derive_again
 
-    folder, summary = derive_again(run, allow_code, device)
+    folder, summary = derive_again(run, **vars(loading))
     print_outcome(summary, folder)
     raise Exit(shared.exit_code(summary))

@@ -13,20 +13,18 @@ import pandas as pd
 from spatiotorch.config.base_settings import Settings
 from spatiotorch.config.files import Files
 from spatiotorch.config.grid_check import check_grid
-from spatiotorch.config.model_types import recipe_class
+from spatiotorch.config.model_types import MODEL_TYPES, recipe_class
 from spatiotorch.config.recipe import Context, Recipe
 from spatiotorch.config.sections import ConfigSettings, FitSettings, GridSettings, TableSettings
 from spatiotorch.config.validation import nearest, validated, where
 from spatiotorch.config.yaml_text import Document, read_document
 from spatiotorch.disk import file_checksum
 from spatiotorch.errors import InputError
-from spatiotorch.models.module.recipe import UserModule
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.saving import Origin
 from spatiotorch.training.fitting import fit, load_trainer
 
-TYPES = ["distribution", "graphical", "community", "joint_gp", "module"]
 _FOR_BUILDING = ("device", "progress", "reml", "fixed", "priors")
 _SECTIONS: dict[str, type[Settings]] = {"data": TableSettings, "grid": GridSettings, "fit": FitSettings}
 
@@ -46,14 +44,14 @@ def checked_settings(document: Document, name: str) -> tuple[ConfigSettings, Rec
     if not isinstance(document.content, dict):
         raise InputError(f"{name} is not a config, which has `data:` and `model:`. `spatiotorch init` writes one.")
     kind = document.content["model"].get("type") if isinstance(document.content.get("model"), dict) else None
-    recipe = UserModule if kind == "module" else recipe_class(kind) if kind in TYPES else None
+    recipe = recipe_class(kind) if isinstance(kind, str) and kind in MODEL_TYPES else None
     sections: dict[str, Any] = _SECTIONS | ({} if recipe is None else {"model": recipe})
     settings = validated(ConfigSettings, document, name, (), sections)
     if recipe is None:
         found = "is missing" if kind is None else f"is {str(kind)[:80]!r}"
-        hint = f" Did you mean {near}?" if (near := nearest(kind, TYPES)) else ""
+        hint = f" Did you mean {near}?" if (near := nearest(kind, list(MODEL_TYPES))) else ""
         place = where(document, name, ("model", "type"))
-        raise InputError(f"{place}: `model.type` must be one of {', '.join(TYPES)}, but {found}.{hint}")
+        raise InputError(f"{place}: `model.type` must be one of {', '.join(MODEL_TYPES)}, but {found}.{hint}")
     return settings, validated(recipe, document, name, ("model",), sections)
 
 
@@ -89,13 +87,7 @@ class Config:
         self.settings, self.recipe = checked_settings(document, name)
         self.content = filled(self.settings, self.recipe)
         self.files = files
-        if isinstance(self.recipe, UserModule):
-            if not allow_code:
-                raise InputError(
-                    f"The model of {name} is built by {self.recipe.path}, which is Python code and could do anything. "
-                    "If you trust it, pass --allow-code, or allow_code=True in Python."
-                )
-            self.recipe.allow(files)
+        self.recipe.load_code(files, allow_code, name)
         grid = self.settings.grid
         self.counts_cells = grid is not None and grid.area is None
         self.area = "1" if grid is None or grid.area is None else grid.area

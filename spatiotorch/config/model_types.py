@@ -1,19 +1,24 @@
-"""The recipes by their `type` in a config. Each is imported only when it is used."""
+"""The one list of model types. A type's folder under `models` is imported only when the type is used."""
 
 import importlib
+from typing import Any, NamedTuple
 
-from spatiotorch.config.recipe import Recipe
-from spatiotorch.errors import InputError
 
-_RECIPES = {
-    "distribution": "Distribution",
-    "graphical": "Graphical",
-    "community": "Community",
-    "joint_gp": "JointGP",
+class ModelType(NamedTuple):
+    """`recipe` is the name of the class in the folder's recipe.py, and `title` heads a run's report."""
+
+    recipe: str
+    title: str
+
+
+MODEL_TYPES = {
+    "distribution": ModelType("Distribution", "Distribution model"),
+    "graphical": ModelType("Graphical", "Graphical model"),
+    "community": ModelType("Community", "Community model"),
+    "joint_gp": ModelType("JointGP", "Joint Gaussian process model"),
+    "module": ModelType("UserModule", "Model"),
 }
 
 
-def recipe_class(kind: object) -> type[Recipe]:
-    if not isinstance(kind, str) or kind not in _RECIPES:
-        raise InputError(f"`model.type` must be one of {', '.join(_RECIPES)}, not {kind!r}.")
-    return getattr(importlib.import_module(f"spatiotorch.models.{kind}.recipe"), _RECIPES[kind])
+def recipe_class(kind: str) -> Any:
+    return getattr(importlib.import_module(f"spatiotorch.models.{kind}.recipe"), MODEL_TYPES[kind].recipe)

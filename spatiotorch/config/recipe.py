@@ -10,7 +10,8 @@ import pandas as pd
 from spatiotorch.config.base_settings import Settings
 from spatiotorch.config.files import Files
 from spatiotorch.errors import InputError
-from spatiotorch.nn.likelihoods import Likelihood, family
+from spatiotorch.nn.likelihoods.base import Likelihood
+from spatiotorch.nn.likelihoods.families import family
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.terms.base import Term
 
@@ -35,6 +36,9 @@ class Context:
 
 
 class Recipe(Settings, ABC):
+    def load_code(self, files: Files, allowed: bool, config_name: str) -> None:
+        """Read any Python file that the recipe runs, or refuse if that is not `allowed`."""
+
     def select(self, table: pd.DataFrame, files: Files) -> pd.DataFrame:
         """The rows that the model can use, with a warning about any others. Runs when a config's table is read."""
         return table

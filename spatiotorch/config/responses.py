@@ -10,8 +10,9 @@ import pandas as pd
 
 from spatiotorch.config.yaml_text import Document
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.expression import Expression
+from spatiotorch.formulas.formula import split_formula
 from spatiotorch.messages import listing
-from spatiotorch.tables import Expression, split_formula
 from spatiotorch.tables.columns import column, has_column, quoted, same_name, source_of
 
 

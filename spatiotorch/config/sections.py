@@ -11,7 +11,8 @@ from pydantic import Field, field_validator
 from spatiotorch.config.base_settings import Settings
 from spatiotorch.config.files import Files
 from spatiotorch.errors import InputError
-from spatiotorch.tables import Expression, drop_missing, read_table
+from spatiotorch.formulas.expression import Expression
+from spatiotorch.tables import drop_missing, read_table
 from spatiotorch.training.defaults import MAX_STEPS
 
 Values = dict[str, float | list[float] | list[list[float]]]

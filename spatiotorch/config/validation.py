@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from spatiotorch.config.yaml_text import Document, Place
 from spatiotorch.errors import InputError
-from spatiotorch.messages import shorten
+from spatiotorch.messages import listing, shorten
 
 S = TypeVar("S", bound=BaseModel)
 
@@ -46,9 +46,8 @@ def validated(
     if not problems:
         return settings
     ordered = sorted(problems, key=lambda at: line_of(document, at) or 0)
-    lines = [f"{where(document, name, at)}: {problems[at]}" for at in ordered[:MOST_PROBLEMS]]
-    more = [f"There are {len(ordered) - MOST_PROBLEMS} more problems."] if len(ordered) > MOST_PROBLEMS else []
-    raise InputError("\n".join(lines + more))
+    lines = [f"{where(document, name, at)}: {problems[at]}" for at in ordered]
+    raise InputError(listing(lines, MOST_PROBLEMS, separator="\n"))
 
 
 def line_of(document: Document, place: Place) -> int | None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
-from spatiotorch.tables import describe_rows, numeric_column
+from spatiotorch.tables import describe_rows, has_column, numeric_column
 
 if TYPE_CHECKING:
     import pyproj
@@ -19,6 +19,21 @@ DEGREE_NAME = re.compile(r"(?<![a-z])(lon|lng|long|longitude|lat|latitude)(?![a-
 PLANAR_NAME = re.compile(r"(?<![a-z])(km|m|utm|easting|northing)(?![a-z])")
 # A projection that stretches distances by more than this share was made for somewhere else.
 MAX_DISTORTION = 0.25
+# Points this share of the mesh's size beyond its outline are on it: files keep only six or seven digits.
+OUTLINE_TOLERANCE = 1e-6
+
+
+def position_columns(table: pd.DataFrame, coordinates: Sequence[str], what: str) -> list[str]:
+    """The columns named as the coordinates, or x and y, or the only two. fmesher's third column of zeros is let be."""
+    for names in (coordinates, ("x", "y")):
+        if all(has_column(table, name) for name in names):
+            return list(names)
+    if table.shape[1] == 2 or (table.shape[1] == 3 and (table.iloc[:, 2] == 0).all()):
+        return list(table.columns[:2])
+    raise InputError(
+        f"Cannot tell which columns of the {what} hold positions: there are {list(table.columns)}. Name them "
+        f"'{coordinates[0]}' and '{coordinates[1]}', or keep only those two."
+    )
 
 
 def column_pair(coordinates: Sequence[str]) -> tuple[str, str]:

@@ -15,11 +15,13 @@ from scipy import sparse
 from scipy.spatial import ConvexHull, KDTree
 
 from spatiotorch.domains.coordinates import (
+    OUTLINE_TOLERANCE,
     column_pair,
     describe_box,
     diagonal,
     named_crs,
     planar_points,
+    position_columns,
     resolve_crs,
     warn_if_degrees,
 )
@@ -27,12 +29,9 @@ from spatiotorch.domains.elements import Elements, assemble
 from spatiotorch.domains.locator import Locator
 from spatiotorch.domains.validation import checked_mesh, number_rows
 from spatiotorch.errors import InputError
-from spatiotorch.tables import describe_rows, has_column, numeric_column, read_table
+from spatiotorch.tables import describe_rows, numeric_column, read_table
 
 Projection = Literal["linear", "nearest"]
-
-# Points this share of the mesh's size beyond its outline are on it: files keep only six or seven digits.
-OUTLINE_TOLERANCE = 1e-6
 
 
 def checked_projection(method: Projection) -> Projection:
@@ -238,19 +237,6 @@ class Mesh:
             "degrees) and order. If so, remove those rows, or make a mesh that covers them with a wider `extension` or "
             "`boundary`."
         )
-
-
-def position_columns(table: pd.DataFrame, coordinates: Sequence[str], what: str) -> list[str]:
-    """The columns named as the coordinates, or x and y, or the only two. fmesher's third column of zeros is let be."""
-    for names in (coordinates, ("x", "y")):
-        if all(has_column(table, name) for name in names):
-            return list(names)
-    if table.shape[1] == 2 or (table.shape[1] == 3 and (table.iloc[:, 2] == 0).all()):
-        return list(table.columns[:2])
-    raise InputError(
-        f"Cannot tell which columns of the {what} hold positions: there are {list(table.columns)}. Name them "
-        f"'{coordinates[0]}' and '{coordinates[1]}', or keep only those two."
-    )
 
 
 def _restore(vertices: ArrayLike, triangles: ArrayLike, coordinates: Sequence[str], crs: str | None) -> Mesh:

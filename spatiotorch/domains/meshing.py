@@ -10,10 +10,9 @@ import pythoncdt as cdt
 import shapely
 from scipy.spatial import KDTree
 
-from spatiotorch.domains.coordinates import describe_box, diagonal
+from spatiotorch.domains.coordinates import OUTLINE_TOLERANCE, describe_box, diagonal
 from spatiotorch.domains.elements import smallest_angles
 from spatiotorch.domains.knots import cluster_centres, distinct, thinned
-from spatiotorch.domains.mesh import OUTLINE_TOLERANCE
 from spatiotorch.errors import InputError, SpatiotorchWarning, TooLargeError
 
 MAX_VERTICES = 500_000

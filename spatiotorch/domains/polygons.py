@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from spatiotorch.domains.coordinates import describe_box, planar_points, to_degrees, to_kilometres
-from spatiotorch.domains.mesh import Mesh, position_columns
+from spatiotorch.domains.coordinates import describe_box, planar_points, position_columns, to_degrees, to_kilometres
 from spatiotorch.domains.validation import number_rows
 from spatiotorch.errors import InputError
 from spatiotorch.tables import column, has_column
@@ -65,16 +64,15 @@ def planar_polygons(shapes: Any, crs: str | None, what: str) -> shapely.Geometry
     return region
 
 
-def triangles_on(mesh: Mesh, shapes: Any, what: str) -> np.ndarray:
-    """Whether each triangle's centre lies on the shapes, which are in the coordinates of the mesh's data."""
-    centres = mesh.vertices[mesh.triangles].mean(axis=1)
-    copies = [centres]
-    if mesh.crs is not None:
-        # The centres go to degrees, because a whole world's coastline has no place in a local projection.
-        copies = [to_degrees(centres, mesh.crs) + np.array([turn, 0]) for turn in (-360, 0, 360)]
-    parts = np.array(_parts(shapes, mesh.crs is not None, what), dtype=object)
+def lie_on(points: np.ndarray, crs: str | None, shapes: Any, what: str) -> np.ndarray:
+    """Whether each planar point lies on the shapes, which are in longitude and latitude if there is a `crs`."""
+    copies = [points]
+    if crs is not None:
+        # The points go to degrees, because a whole world's coastline has no place in a local projection.
+        copies = [to_degrees(points, crs) + np.array([turn, 0]) for turn in (-360, 0, 360)]
+    parts = np.array(_parts(shapes, crs is not None, what), dtype=object)
     hits = shapely.STRtree(shapely.points(np.vstack(copies))).query(parts, predicate="intersects")[1]
-    return np.bincount(hits % len(centres), minlength=len(centres)) > 0
+    return np.bincount(hits % len(points), minlength=len(points)) > 0
 
 
 def _parts(shapes: Any, degrees: bool, what: str) -> list[shapely.Polygon]:

@@ -101,7 +101,7 @@ class Formula:
             few = f" There are {width} columns but only {len(table)} rows." if width > len(table) else ""
             raise InputError(
                 f"The formula '{self.text}' has collinear columns in {source_of(table)}, so their coefficients cannot "
-                f"be told apart: {listing(findings, clauses=True)}.{few} Remove one term of each such set or merge "
+                f"be told apart: {listing(findings, separator='; ')}.{few} Remove one term of each such set or merge "
                 "levels; for high powers, use poly()."
             )
         self._names = names

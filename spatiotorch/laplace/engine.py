@@ -4,10 +4,13 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from spatiotorch.errors import NumericalError
 from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.laplace.posterior import Posterior
+from spatiotorch.laplace.tolerances import VALUE_ALONE
 
 
 class Engine(ABC):
@@ -23,10 +26,23 @@ class Engine(ABC):
     state: Any = None
     iterations: int = 0
     threads: int = 1
+    _guess: Tensor | None = None
 
-    @abstractmethod
     def evaluate(self, tolerance: float) -> tuple[Tensor, Tensor | None]:
         """The negative log marginal likelihood and, if gradients are enabled, a value with the same gradient."""
+        mode, value, surrogate = self._evaluate(tolerance if torch.is_grad_enabled() else VALUE_ALONE)
+        if not value.isfinite():
+            raise NumericalError("The likelihood is not finite at these parameter values.")
+        self.state, self.iterations = mode, mode.iterations
+        return value, surrogate
+
+    @abstractmethod
+    def _evaluate(self, tolerance: float) -> tuple[Any, Tensor, Tensor | None]:
+        """The mode, found from `_start`, and the two values of `evaluate`."""
+
+    @property
+    def _start(self) -> Any:
+        return self._guess if self.state is None else self.state
 
     @abstractmethod
     def information(self, vector: ParameterVector) -> Tensor:

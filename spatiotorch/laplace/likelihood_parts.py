@@ -11,10 +11,16 @@ from torch import Tensor
 
 from spatiotorch.laplace.latent_layout import Layout
 from spatiotorch.laplace.rows import Rows
-from spatiotorch.laplace.sparse.covariance import LowRank
-from spatiotorch.laplace.sparse.hessian_assembly import input_pairs
 from spatiotorch.nn.likelihoods.derivatives import row_derivatives
 from spatiotorch.nn.terms.base import Penalty
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """basis @ core @ basis.T, with `basis` of shape (full size, r) and `core` symmetric."""
+
+    basis: Tensor
+    core: Tensor
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,11 @@ class Expansion:
     curvature: Tensor
     low_rank: LowRank | None = None
     jacobian: Tensor | None = None  # of the predictors in the inputs, if that is not constant
+
+
+def input_pairs(k: int, separable: bool) -> list[tuple[int, int]]:
+    """The entries of W that may be other than zero, in its lower triangle."""
+    return [(a, b) for a in range(k) for b in range(a + 1) if a == b or not separable]
 
 
 def carried(weight: Tensor, jacobian: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Several evaluations of one model at a time, on threads.
 
-The threads take turns at the model, each with its own parameter values in place, so a user's modules need not be safe
-to run side by side. A thread gives up its turn while it is in the solver, which reads nothing of the model and takes
+One thread at a time holds the lock, with its own parameter values in place, so a user's modules need not be safe
+to run side by side. A thread releases the lock while it is in the solver, which reads nothing of the model and takes
 most of the time.
 """
 
@@ -14,10 +14,10 @@ _held: ContextVar[tuple[Lock, Callable[[], None]] | None] = ContextVar("held", d
 
 
 @contextmanager
-def taking_turns(turn: Lock, resume: Callable[[], None]) -> Iterator[None]:
-    """Hold `turn` but for the stretches that are `aside`. After each, `resume` must put this thread's values back."""
-    with turn:
-        token = _held.set((turn, resume))
+def holding_model_lock(lock: Lock, resume: Callable[[], None]) -> Iterator[None]:
+    """Hold `lock` except within `without_model_lock`, after which `resume` must put this thread's values back."""
+    with lock:
+        token = _held.set((lock, resume))
         try:
             yield
         finally:
@@ -25,15 +25,15 @@ def taking_turns(turn: Lock, resume: Callable[[], None]) -> Iterator[None]:
 
 
 @contextmanager
-def aside() -> Iterator[None]:
+def without_model_lock() -> Iterator[None]:
     """A stretch of work that does not touch the model."""
     if (held := _held.get()) is None:
         yield
         return
-    turn, resume = held
-    turn.release()
+    lock, resume = held
+    lock.release()
     try:
         yield
     finally:
-        turn.acquire()
+        lock.acquire()
         resume()

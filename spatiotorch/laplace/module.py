@@ -11,7 +11,7 @@ from spatiotorch.laplace.dense.engine import DenseEngine
 from spatiotorch.laplace.dense.joint import is_dense
 from spatiotorch.laplace.engine import Engine
 from spatiotorch.laplace.sparse.engine import SparseEngine
-from spatiotorch.laplace.sparse.mode import FINEST
+from spatiotorch.laplace.tolerances import FINEST
 from spatiotorch.nn.model import LatentModel
 
 

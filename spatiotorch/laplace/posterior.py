@@ -16,10 +16,11 @@ from typing import Literal
 import pandas as pd
 import scipy.sparse as sp
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.parameter_vector import ParameterVector
+from spatiotorch.linalg import require_memory
 from spatiotorch.nn.model import LatentModel
 
 Latent = Mapping[str, Tensor]
@@ -69,7 +70,7 @@ class Posterior(ABC):
     def latent(self) -> dict[str, Tensor]:
         """The mode, by term."""
 
-    @abstractmethod
+    @torch.no_grad()
     def predictors(
         self,
         table: pd.DataFrame,
@@ -80,14 +81,20 @@ class Posterior(ABC):
         memory_mb: float = MEMORY_MB,
     ) -> tuple[Tensor, Tensor | None]:
         """Each row's predictors (rows, k) and their covariance (rows, k, k); "latent" takes the parameters as known."""
+        _require_rows(table, memory_mb)
+        return self._predictors(table, uncertainty, offset, terms, memory_mb)
 
-    @abstractmethod
+    @torch.no_grad()
     def sample_predictors(
-        self, table: pd.DataFrame, n: int, generator: torch.Generator, *, offset: bool = True, parameters: bool = False
+        self, table: pd.DataFrame, n: int, generator: Generator, *, offset: bool = True, parameters: bool = False
     ) -> Tensor:
         """Joint draws (n, rows, k) of the predictors; with `parameters`, their uncertainty too, to first order."""
+        _require_rows(table)
+        if n < 1:
+            raise InputError(f"The number of draws must be at least 1, not {n}.")
+        return self._draws(table, n, generator, offset, parameters)
 
-    @abstractmethod
+    @torch.no_grad()
     def totals(
         self,
         table: pd.DataFrame,
@@ -98,6 +105,33 @@ class Posterior(ABC):
         memory_mb: float = MEMORY_MB,
     ) -> Totals:
         """Sums of the density, without offsets, over the table's rows, a part of the table at a time."""
+        _require_rows(table, memory_mb)
+        return self._totals(table, sums, covariance, bias_correct, memory_mb)
+
+    @abstractmethod
+    def _predictors(
+        self, table: pd.DataFrame, uncertainty: Uncertainty, offset: bool, terms: Collection[str] | None, mb: float
+    ) -> tuple[Tensor, Tensor | None]: ...
+
+    @abstractmethod
+    def _draws(self, table: pd.DataFrame, n: int, generator: Generator, offset: bool, parameters: bool) -> Tensor: ...
+
+    @abstractmethod
+    def _totals(
+        self, table: pd.DataFrame, sums: Sequence[Sums], covariance: bool, bias_correct: bool, mb: float
+    ) -> Totals: ...
+
+    def _amounts(self, sums: Sums, predictors: Tensor, extras: dict[str, Tensor]) -> Tensor:
+        density = self.model.likelihood.density(predictors, **extras)
+        return density if sums.transform is None else sums.transform(density)
+
+    def _require_room_for(self, sums: Sequence[Sums], gradient_length: int) -> None:
+        count = sum(s.weights.shape[0] for s in sums)
+        require_memory(32 * count * (gradient_length + count), f"{count:,} totals", "Ask for fewer.", self.model.device)
+
+    def _normal(self, generator: Generator, *shape: int) -> Tensor:
+        noise = torch.randn(shape, dtype=torch.float64, generator=generator, device=generator.device)
+        return noise.to(self.model.device)
 
     @abstractmethod
     def latent_se(self, term: str) -> Tensor:
@@ -140,6 +174,13 @@ class Posterior(ABC):
         covariance = slopes @ slopes.T
         covariance = covariance + self.latent_covariance(gradients) if gradients else covariance
         return Estimate(value.detach().clone(), covariance)
+
+
+def _require_rows(table: pd.DataFrame, memory_mb: float = MEMORY_MB) -> None:
+    if table.empty:
+        raise InputError(f"{table.attrs.get('source', 'The table')} has no rows to predict.")
+    if not memory_mb > 0:
+        raise InputError(f"The memory budget must be a positive number of megabytes, not {memory_mb}.")
 
 
 def _gradient(value: Tensor, leaves: Latent) -> dict[str, Tensor]:

@@ -26,7 +26,7 @@ from spatiotorch.linalg.checks import check_operand
 from spatiotorch.linalg.exchange import add_to_parents, take_from_parents
 from spatiotorch.linalg.immutable import Constant
 from spatiotorch.linalg.plan import Plan
-from spatiotorch.linalg.subtree_threads import side_by_side
+from spatiotorch.linalg.subtree_threads import map_on_threads
 from spatiotorch.linalg.workspace import (
     Blocks,
     EliminationViews,
@@ -113,23 +113,23 @@ def _factorize(plan: Plan, values: Tensor, workspace: Blocks, storage: Storage) 
     memory, opened, eliminations = workspace.memory, workspace.opened, workspace.eliminations
     torch.index_select(torch.cat([values, values.new_ones(1)]), 0, plan.sources, out=workspace.entries)
 
-    def factorize(turns: range) -> list[Tensor]:
+    def factorize(stages: range) -> list[Tensor]:
         failures: list[Tensor] = []
         with _lean(values):
-            for turn in turns:
-                group = plan.groups[turn]
-                for block in opened[turn]:
+            for stage in stages:
+                group = plan.groups[stage]
+                for block in opened[stage]:
                     block.zero_()
-                for earlier in range(turn) if turn == plan.trunk.start else ():
+                for earlier in range(stage) if stage == plan.trunk.start else ():
                     if plan.groups[earlier].waits:
                         add_to_parents(memory, plan.groups[earlier], workspace.blocks[earlier])
-                memory.index_add_(0, group.targets, workspace.entries_by_group[turn])
-                failures += map(_eliminate, eliminations[turn], storage.groups[turn])
+                memory.index_add_(0, group.targets, workspace.entries_by_group[stage])
+                failures += map(_eliminate, eliminations[stage], storage.groups[stage])
                 if group.rows > group.pivots and not group.waits:
-                    add_to_parents(memory, group, workspace.blocks[turn])
+                    add_to_parents(memory, group, workspace.blocks[stage])
         return failures
 
-    failures = [*chain.from_iterable(side_by_side(factorize, plan.lanes)), *factorize(plan.trunk)]
+    failures = [*chain.from_iterable(map_on_threads(factorize, plan.subtrees)), *factorize(plan.trunk)]
     logdet = -2 * storage.memory.index_select(0, plan.diagonal).log().sum()
     # A NaN or an infinity anywhere in H reaches a pivot, so one look at the device covers every failure.
     if torch.cat(failures).any() | ~logdet.isfinite():
@@ -155,18 +155,18 @@ def _select_inverse(plan: Plan, storage: Storage, workspace: Blocks) -> None:
     """Leaves the entries in the workspace."""
     memory, inversions = workspace.memory, workspace.inversions
 
-    def invert(turns: range) -> None:
+    def invert(stages: range) -> None:
         with _lean(memory):
-            for turn in reversed(turns):
-                group = plan.groups[turn]
+            for stage in reversed(stages):
+                group = plan.groups[stage]
                 if group.rows > group.pivots:
-                    take_from_parents(memory, group, workspace.blocks[turn])
-                for parts, kept in zip(reversed(inversions[turn]), reversed(storage.groups[turn]), strict=True):
+                    take_from_parents(memory, group, workspace.blocks[stage])
+                for parts, kept in zip(reversed(inversions[stage]), reversed(storage.groups[stage]), strict=True):
                     _invert(parts, kept)
-                torch.index_select(memory, 0, group.targets, out=workspace.entries_by_group[turn])
+                torch.index_select(memory, 0, group.targets, out=workspace.entries_by_group[stage])
 
     invert(plan.trunk)
-    side_by_side(invert, plan.lanes)
+    map_on_threads(invert, plan.subtrees)
 
 
 def _eliminate(parts: EliminationViews, kept: Kept) -> Tensor:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from spatiotorch.linalg.costs import Costs
 from spatiotorch.linalg.ordering import index_arrays
-from spatiotorch.linalg.subtree_threads import assign_lanes
+from spatiotorch.linalg.subtree_threads import assign_subtrees
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class Fronts:
     pivots: np.ndarray
     boundary: np.ndarray
     group: np.ndarray
-    lane: np.ndarray  # the trunk has the number after the last lane's
-    lanes: int
+    thread: np.ndarray  # the trunk has the number after the last thread's
+    threads: int
     cost: float
 
 
@@ -54,7 +54,7 @@ def eliminate(graph: sp.csr_array, order: np.ndarray) -> Elimination:
     return Elimination(order, parent, counts - 1)
 
 
-def form_fronts(tree: Elimination, costs: Costs, lanes: int = 1) -> Fronts:
+def form_fronts(tree: Elimination, costs: Costs, threads: int = 1) -> Fronts:
     """Merge columns into fronts, and fronts into groups, wherever the padding costs less than it saves."""
     size = len(tree.order)
     # A column joins the next for nothing when the two have the same rows below them.
@@ -68,13 +68,13 @@ def form_fronts(tree: Elimination, costs: Costs, lanes: int = 1) -> Fronts:
     kept = owner == np.arange(len(owner))
     front = (np.cumsum(kept) - 1)[owner]
     parent, pivots, boundary = np.append(front, -1)[parent[kept]], pivots[kept], boundary[kept]
-    lane = assign_lanes(parent, _costs(pivots, boundary) + costs.front, lanes)
-    # A group keeps to one lane, and the tops of its branches, whose parents are in the trunk, keep together.
-    is_top = (lane < lanes) & (np.append(lane, lanes)[parent] == lanes)
+    thread = assign_subtrees(parent, _costs(pivots, boundary) + costs.front, threads)
+    # A group keeps to one thread, and the tops of its branches, whose parents are in the trunk, keep together.
+    is_top = (thread < threads) & (np.append(thread, threads)[parent] == threads)
     levels = height.max() + 2
-    group, cost = _form_groups(lane * levels + np.where(is_top, levels - 1, height[kept]), pivots, boundary, costs)
+    group, cost = _form_groups(thread * levels + np.where(is_top, levels - 1, height[kept]), pivots, boundary, costs)
     return Fronts(
-        tree.order[np.argsort(front[node], kind="stable")], parent, pivots, boundary, group, lane, lanes, cost
+        tree.order[np.argsort(front[node], kind="stable")], parent, pivots, boundary, group, thread, threads, cost
     )
 
 

@@ -2,8 +2,8 @@
 
 A group is a block of shape (count, m, m) in one workspace, with m = k + r: pivots first, then the boundary. A front
 with fewer pivots is padded with rows of the identity, and one with a shorter boundary with zeros. A block is held
-from the turn of its first child to its own; the selected inverse takes the turns backwards, so the same places serve.
-Each lane has a run of turns and a part of the workspace to itself, and the trunk has the last.
+from the stage of its first child to its own; the selected inverse takes the stages backwards, so the same places serve.
+Each thread has a run of stages and a part of the workspace to itself, and the trunk has the last.
 Vectors have one slot for each pivot, padding included.
 """
 
@@ -47,7 +47,7 @@ class Group:
     pivots: int
     rows: int
     block: slice  # in the workspace
-    opens: list[slice]  # the blocks first written to in this turn
+    opens: list[slice]  # the blocks first written to in this stage
     entries: slice  # among the sorted entries
     targets: Tensor  # their places in the workspace
     parent_rows: Tensor  # (count, r): where each boundary row starts in the workspace, within the parent's front
@@ -55,12 +55,12 @@ class Group:
     lengths: Tensor  # (count,): the boundary without its padding
     panels: list[Panel]
     has_children: bool
-    waits: bool  # whether it is in a lane and its parents are in the trunk
+    waits: bool  # whether it is in a thread and its parents are in the trunk
 
 
 @final
 class Layout:
-    """The sizes, turns and places of the groups: all that is needed to know the memory, before any is taken."""
+    """The sizes, stages and places of the groups: all that is needed to know the memory, before any is taken."""
 
     def __init__(self, fronts: Fronts, costs: Costs) -> None:
         self.fronts, self.costs = fronts, costs
@@ -70,13 +70,13 @@ class Layout:
             (np.ones(has_parent.sum()), (fronts.group[fronts.parent[has_parent]], fronts.group[has_parent])),
             shape=(groups, groups),
         )
-        lane = np.zeros(groups, np.int64)
-        lane[fronts.group] = fronts.lane
+        thread = np.zeros(groups, np.int64)
+        thread[fronts.group] = fronts.thread
         order = _depth_first(links)
-        self.group = inverse(order[np.argsort(lane[order], kind="stable")])[fronts.group]
-        ends = np.searchsorted(np.sort(lane), np.arange(fronts.lanes + 2)).tolist()
-        *lanes, self.trunk = (range(start, stop) for start, stop in pairwise(ends))
-        self.lanes = [turns for turns in lanes if turns]
+        self.group = inverse(order[np.argsort(thread[order], kind="stable")])[fronts.group]
+        ends = np.searchsorted(np.sort(thread), np.arange(fronts.threads + 2)).tolist()
+        *subtrees, self.trunk = (range(start, stop) for start, stop in pairwise(ends))
+        self.subtrees = [stages for stages in subtrees if stages]
         self.count = np.bincount(self.group)
         self.pivots, self.boundary = np.zeros((2, groups), np.int64)
         np.maximum.at(self.pivots, self.group, fronts.pivots)
@@ -88,14 +88,14 @@ class Layout:
         self.area = self.count * self.rows**2
         child, parent = self.group[has_parent], self.group[fronts.parent[has_parent]]
         self.has_children = np.bincount(parent, minlength=groups) > 0
-        # What a lane passes to the trunk waits for the trunk's first turn.
+        # What a thread passes to the trunk waits for the trunk's first stage.
         joins = (child < self.trunk.start) & (parent >= self.trunk.start)
         self.waits = np.bincount(child[joins], minlength=groups) > 0
         self.opened, closed = np.arange(groups), np.where(self.waits, groups, np.arange(groups))
         np.minimum.at(self.opened, parent, np.where(joins, self.trunk.start, child))
         self.offset, self.workspace = np.zeros(groups, np.int64), 0
-        for turns in (*self.lanes, self.trunk):
-            own = slice(turns.start, turns.stop)
+        for stages in (*self.subtrees, self.trunk):
+            own = slice(stages.start, stages.stop)
             self.offset[own] = self.workspace + _place_blocks(self.area[own], self.opened[own], closed[own])
             self.workspace = int((self.offset + self.area)[own].max(initial=self.workspace))
 
@@ -113,7 +113,7 @@ class Layout:
                 factor += count * (rows - start) * (stop - start)
                 indices += 3 * count * (rows - start)
                 largest = max(largest, count * (rows - start) * (stop - start))
-        temporary = (3 + len(self.lanes)) * largest if on_cpu else 2 * int(self.area.max())
+        temporary = (3 + len(self.subtrees)) * largest if on_cpu else 2 * int(self.area.max())
         return 8 * (factor + self.workspace + temporary + indices + 6 * nnz)
 
 
@@ -134,7 +134,7 @@ def _depth_first(children: sp.csr_array) -> np.ndarray:
 
 
 def _place_blocks(area: np.ndarray, opened: np.ndarray, closed: np.ndarray) -> np.ndarray:
-    """Put each block in the first gap that is free from the turn that opens it to the one that closes it."""
+    """Put each block in the first gap that is free from the stage that opens it to the one that closes it."""
     offset = np.zeros_like(area)
     held: list[tuple[int, int, int]] = []
     for group in np.argsort(opened, kind="stable").tolist():
@@ -211,8 +211,8 @@ class Plan(Constant):
 
         opens: list[list[slice]] = [[] for _ in layout.count]
         blocks = [slice(int(start), int(start + area)) for start, area in zip(layout.offset, layout.area, strict=True)]
-        for block, turn in zip(blocks, layout.opened, strict=True):
-            opens[turn].append(block)
+        for block, stage in zip(blocks, layout.opened, strict=True):
+            opens[stage].append(block)
         self.groups: list[Group] = []
         self.stored, diagonal = 0, []
         for g, (count, m) in enumerate(zip(layout.count.tolist(), layout.rows.tolist(), strict=True)):
@@ -249,7 +249,7 @@ class Plan(Constant):
                 )
             )
         self.size, self.workspace, self.device = pattern.size, layout.workspace, device
-        self.lanes, self.trunk = layout.lanes, layout.trunk
+        self.subtrees, self.trunk = layout.subtrees, layout.trunk
         self.sources, self.positions = tensor(sources), tensor(positions)
         self.slot_of_row, self.diagonal = tensor(slot[rank]), tensor(np.concatenate(diagonal))
         self.identity = tensor(np.eye(max(panel.stop - panel.start for g in self.groups for panel in g.panels)))

@@ -33,23 +33,23 @@ class Solver(Constant):
     `flops` counts the arithmetic of one factorization without padding, and `memory` is the estimated peak in bytes.
     `schedule` changes only the speed on the CPU: "auto" batches fronts where that is faster, "fronts" takes them one
     by one, and "levels" makes the large batches that every other device uses. The work of a small matrix is
-    divided among so many `lanes`, for `lanes_on`; a larger one has one, as torch shares out its operations better.
+    divided among `threads` within `using_thread_pool`; for a larger one, torch shares out the operations better.
     """
 
     def __init__(
-        self, pattern: Pattern, *, schedule: Literal["auto", "fronts", "levels"] = "auto", lanes: int = 1
+        self, pattern: Pattern, *, schedule: Literal["auto", "fronts", "levels"] = "auto", threads: int = 1
     ) -> None:
         super().__init__()
         if schedule not in _SCHEDULES:
             raise InputError(f"The schedule must be one of {', '.join(_SCHEDULES)}, but is {schedule!r}.")
         self.pattern = pattern
-        self.flops, self.memory, self.lanes = 0.0, 0, lanes
+        self.flops, self.memory, self.threads = 0.0, 0, threads
         if pattern.size:
             self._tree, fronts = _choose_order(pattern, _SCHEDULES[schedule])
             if self._tree.flops >= costs.SMALL_FLOPS:
-                self.lanes = 1
-            elif lanes > 1:
-                fronts = form_fronts(self._tree, _SCHEDULES[schedule], lanes)
+                self.threads = 1
+            elif threads > 1:
+                fronts = form_fronts(self._tree, _SCHEDULES[schedule], threads)
             self._layout = Layout(fronts, _SCHEDULES[schedule])
             self.flops, self.memory = self._tree.flops, self._layout.memory(pattern.nnz, on_cpu=True)
             self._require(self.memory, _CPU)

@@ -85,9 +85,9 @@ class Blocks:
         self.memory = allocate(plan.workspace, plan.device)
         self.entries = allocate(plan.sources.numel(), plan.device)
         self._rooms: list[Tensor] = []
-        for turns in (*plan.lanes, plan.trunk):
-            lengths = (p.stored.stop - p.stored.start for turn in turns for p in plan.groups[turn].panels)
-            self._rooms += [allocate(max(lengths, default=0), plan.device)] * len(turns)
+        for stages in (*plan.subtrees, plan.trunk):
+            lengths = (p.stored.stop - p.stored.start for stage in stages for p in plan.groups[stage].panels)
+            self._rooms += [allocate(max(lengths, default=0), plan.device)] * len(stages)
         self.blocks = [self.memory[g.block].view(g.count, g.rows, g.rows) for g in plan.groups]
         self.entries_by_group = [self.entries[g.entries] for g in plan.groups]
 

@@ -1,28 +1,24 @@
-"""The modules that models are made of: likelihoods, terms, precisions and parameters."""
+"""The modules that models are made of: likelihoods, terms, precisions and parameters.
+May import `domains` and what lies below it. A module knows nothing of how it is fitted."""
 
 from spatiotorch.linalg import Pattern
 from spatiotorch.nn import constraints, priors
-from spatiotorch.nn.likelihoods import (
-    Beta,
-    Binomial,
+from spatiotorch.nn.likelihoods.base import Likelihood
+from spatiotorch.nn.likelihoods.by_group import ByGroup
+from spatiotorch.nn.likelihoods.counts import NegativeBinomial1, NegativeBinomial2, Poisson
+from spatiotorch.nn.likelihoods.exact import Exact
+from spatiotorch.nn.likelihoods.gaussian_student import Gaussian, StudentT
+from spatiotorch.nn.likelihoods.hurdle import (
     DeltaGamma,
     DeltaLognormal,
     EncounterLognormal,
-    Gamma,
-    Gaussian,
-    Likelihood,
-    Lognormal,
-    NegativeBinomial1,
-    NegativeBinomial2,
-    Poisson,
     PoissonLinkGamma,
     PoissonLinkLognormal,
-    StudentT,
-    Support,
-    Tweedie,
 )
-from spatiotorch.nn.likelihoods.by_group import ByGroup
-from spatiotorch.nn.likelihoods.exact import Exact
+from spatiotorch.nn.likelihoods.positive import Gamma, Lognormal
+from spatiotorch.nn.likelihoods.proportions import Beta, Binomial
+from spatiotorch.nn.likelihoods.support import Support
+from spatiotorch.nn.likelihoods.tweedie import Tweedie
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.parameter import Derived, Module, Parameter
 from spatiotorch.nn.precisions.anisotropy import Anisotropy

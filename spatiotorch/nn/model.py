@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.expression import Expression
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.parameter import Module, Parameter
@@ -18,10 +19,9 @@ from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.kronecker import Kronecker
 from spatiotorch.nn.precisions.series import Series
 from spatiotorch.nn.terms.base import Start, Term
-from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.nn.terms.offset import Offset
-from spatiotorch.tables import Expression, describe_rows
+from spatiotorch.tables import describe_rows
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,8 @@ class LatentModel(Module):
         self.likelihood = likelihood
         self.slots = _slots(likelihood, terms)
         self.terms = torch.nn.ModuleList(slot.term for slot in self.slots)
-        if dynamics := next((term for term in self.terms if isinstance(term, Dynamics)), None):
-            time, species = time or dynamics.time, species or dynamics.species
+        if axes := next(filter(None, (slot.term._time_and_species() for slot in self.slots)), None):
+            time, species = time or axes[0], species or axes[1]
         self.species = species
         self.time = time if time is not None else _time_column(self)
         self.is_set_up = False
@@ -192,7 +192,7 @@ class LatentModel(Module):
 def _check_likelihood(likelihood: Likelihood) -> None:
     if not isinstance(likelihood, Likelihood):
         raise InputError(f"The likelihood must be a family, such as nn.Poisson(), not {likelihood!r}.")
-    # Only the model's own Exact pins latent values. Inside another likelihood its rows would count for nothing.
+    # Only the model's own Exact fixes latent values. Inside another likelihood its rows would count for nothing.
     if any(isinstance(part, Exact) and part is not likelihood for part in likelihood.modules()):
         raise InputError(
             "Exact is for all rows or for none. Give the groups that are measured exactly nn.Gaussian(), with the "

@@ -1,4 +1,5 @@
-"""Figures for any model. Each function returns a `matplotlib.figure.Figure`: call its `savefig`."""
+"""Figures for any model. Each function returns a `matplotlib.figure.Figure`: call its `savefig`.
+May import `analysis` and what lies below it, but no model type."""
 
 from spatiotorch.plots.curves import effect_curves, index_series, residual_qq
 from spatiotorch.plots.model_maps import field_map, mesh_map, prediction_map, residual_map

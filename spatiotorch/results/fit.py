@@ -4,10 +4,8 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import torch
@@ -18,31 +16,8 @@ from spatiotorch.laplace.posterior import MEMORY_MB, Estimate, Latent, Posterior
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.results.parameter_table import parameter_table
 from spatiotorch.results.prediction import prediction_table
+from spatiotorch.results.record import Check, Record
 from spatiotorch.results.saving import Origin, write_fit
-from spatiotorch.training.checks.convergence import Check
-
-
-@dataclass
-class Record:
-    """How a fit ended, as plain data.
-
-    Attributes:
-        no_se: the entries of θ without a standard error, by name, with the reason.
-        degenerate: groups of rows with only zeros or none: their "levels" by column, and the "reason".
-    """
-
-    objective: float
-    nll: float
-    n_parameters: int
-    max_gradient: float
-    standard_errors: bool
-    checks: list[Check]
-    no_se: dict[str, str]
-    degenerate: list[dict[str, Any]]
-    steps: int
-    evaluations: int
-    factorizations: int
-    seconds: dict[str, float] = field(default_factory=dict)
 
 
 class Fit:
@@ -148,7 +123,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fit and its observations to a folder, whole or not at all, for `spatiotorch.load`."""
-        write_fit(self, Path(path).expanduser(), overwrite)
+        write_fit(Path(path).expanduser(), self.table, self.posterior, self.record, self.origin, overwrite)
 
     def require_standard_errors(self) -> None:
         if not self.record.standard_errors:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from pandas.api.types import is_float_dtype
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.formulas.expression import Expression
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.iid import IID
@@ -18,7 +19,7 @@ from spatiotorch.nn.precisions.matern import MeshPrecision
 from spatiotorch.nn.terms.field import Field
 from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.nn.terms.random_coefficients import Grouped
-from spatiotorch.tables import Expression, Levels, column, describe_rows, has_column
+from spatiotorch.tables import Levels, column, describe_rows, has_column
 
 
 @dataclass(frozen=True)

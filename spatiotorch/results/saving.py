@@ -10,7 +10,7 @@ import hashlib
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,11 @@ import torch
 from spatiotorch import __version__
 from spatiotorch.disk import PARTIAL, write_whole
 from spatiotorch.errors import InputError
+from spatiotorch.laplace.posterior import Posterior
 from spatiotorch.nn import priors
 from spatiotorch.nn.parameter import LogDensity, Parameter
+from spatiotorch.results.record import Record
 from spatiotorch.results.saving_tables import Arrays, pack_array, pack_table, unpack_table
-
-if TYPE_CHECKING:
-    from spatiotorch.results.fit import Fit
 
 FORMAT, VERSION = "spatiotorch fit", 1
 MANIFEST, ARRAYS = "fit.json", "arrays-{}.safetensors"
@@ -55,21 +54,22 @@ class Origin:
     arrays: dict[str, dict[str, np.ndarray]]
 
 
-def write_fit(fit: "Fit", folder: Path, overwrite: bool) -> None:
+def write_fit(
+    folder: Path, table: pd.DataFrame, posterior: Posterior, record: Record, origin: Origin | None, overwrite: bool
+) -> None:
     if not overwrite and (folder / MANIFEST).exists():
         raise InputError(f"{folder} holds a saved fit already. Choose another folder, or pass overwrite=True.")
     arrays: Arrays = {}
-    posterior = fit.posterior
     content = {
-        "record": asdict(fit.record),
-        "reml": fit.model.reml,
+        "record": asdict(record),
+        "reml": posterior.model.reml,
         "estimated": posterior.vector.names,
-        "priors": _pack_priors(fit.model),
-        "state": _pack_tensors(fit.model.state_dict(), arrays),
+        "priors": _pack_priors(posterior.model),
+        "state": _pack_tensors(posterior.model.state_dict(), arrays),
         "latent": _pack_tensors(posterior.latent, arrays),
         "root": pack_array(posterior.root.cpu().numpy(), arrays),
-        "table": pack_table(fit.table, arrays),
-        "origin": None if fit.origin is None else _pack_origin(fit.origin, fit.table, arrays),
+        "table": pack_table(table, arrays),
+        "origin": None if origin is None else _pack_origin(origin, table, arrays),
     }
     data = safetensors.numpy.save(arrays)
     content["arrays_sha256"] = checksum = hashlib.sha256(data).hexdigest()

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from spatiotorch.cli.options import FitOptions
 from spatiotorch.config.config import Config, checked_settings
 from spatiotorch.config.files import Files
 from spatiotorch.config.responses import with_response
@@ -22,6 +21,7 @@ from spatiotorch.results.saving import read_arrays, read_manifest
 from spatiotorch.runs.folder import MODEL, SUMMARY, RunFolder
 from spatiotorch.runs.loading import load_run, saved_folder
 from spatiotorch.runs.missing_area import warn_of_no_area
+from spatiotorch.runs.options import FitOptions
 from spatiotorch.runs.write_outputs import derive
 from spatiotorch.training.fitting import load_trainer, resolve_device
 
@@ -85,7 +85,7 @@ def noting_warnings() -> Iterator[list[str]]:
 
         warnings.showwarning = note  # type: ignore[assignment]
         warnings.simplefilter("always", SpatiotorchWarning)
-        warnings.filterwarnings("ignore", "The fit did not converge", ConvergenceWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
         yield noted
 
 

@@ -17,10 +17,10 @@ from spatiotorch.laplace.module import Laplace
 from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.results import saving
-from spatiotorch.results.fit import Fit, Record
+from spatiotorch.results.fit import Fit
+from spatiotorch.results.record import Check, Record
 from spatiotorch.results.saving_tables import unpack_table
 from spatiotorch.runs.folder import CHECKPOINT, MODEL
-from spatiotorch.training.checks.convergence import Check
 from spatiotorch.training.fitting import resolve_device
 
 

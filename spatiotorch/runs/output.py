@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 from matplotlib.figure import Figure
 
-from spatiotorch.nn.likelihoods import Gaussian, StudentT
+from spatiotorch.nn.likelihoods.gaussian_student import Gaussian, StudentT
 from spatiotorch.results.fit import Fit
 
 

@@ -10,6 +10,7 @@ import jinja2
 import pandas as pd
 import yaml
 
+from spatiotorch.config.model_types import MODEL_TYPES
 from spatiotorch.tables.display import as_text
 
 MOST_ROWS = 400
@@ -41,6 +42,7 @@ def render_report(summary: Mapping[str, Any], exhibits: Sequence[Exhibit], confi
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8")).render(
         summary=summary,
+        kind=MODEL_TYPES[summary["type"]].title,
         sections={title: sorted(parts, key=lambda part: "image" not in part) for title, parts in sections.items()},
         dropped=dropped_rows(summary),
         unshown=[exhibit for exhibit in exhibits if exhibit.content is None],

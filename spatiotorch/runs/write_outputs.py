@@ -3,8 +3,8 @@
 import importlib
 import io
 import time
-from collections.abc import Iterator
 from functools import cache, partial
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, final
 
 import pandas as pd
@@ -51,8 +51,7 @@ def derive(fit: Fit, config: Config, folder: RunFolder, figures: bool, noted: li
         caption, make = "The same index within each region of the grid.", partial(_index, fit, config, [config.region])
         _add_index(writer, "index_by_region", "Index by region", caption, make, figures)
     if figures:
-        kind = config.settings.model["type"]
-        for source in ["common"] if kind == "module" else ["common", kind]:
+        for source in ("common", config.settings.model["type"]):
             for output in _outputs(source, fit, config, writer):
                 writer.add(output.name, output.title, output.caption, output.make, output.in_report)
         shown = filled(config.settings, config.recipe, nulls=False)
@@ -105,8 +104,7 @@ def _outputs(source: str, fit: Fit, config: Config, writer: "_Writer") -> list["
     listed = []
     module = "spatiotorch.runs.common_outputs" if source == "common" else f"spatiotorch.models.{source}.outputs"
     try:
-        outputs: Iterator[Output] = importlib.import_module(module).outputs(fit, config)
-        for output in outputs:
+        for output in importlib.import_module(module).outputs(fit, config) if find_spec(module) else ():
             listed.append(output)
     except Exception as error:
         writer.fail(source, f"Further {source} outputs", error)

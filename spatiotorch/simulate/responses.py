@@ -15,6 +15,7 @@ from spatiotorch.analysis.conditioning import condition
 from spatiotorch.analysis.predictive import as_eta
 from spatiotorch.analysis.terms import density_columns, slots_of
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.expression import Expression
 from spatiotorch.laplace.latent_layout import Layout
 from spatiotorch.laplace.rows import Rows
 from spatiotorch.linalg import require_memory
@@ -28,7 +29,7 @@ from spatiotorch.nn.terms.gaussian_process import GaussianProcess
 from spatiotorch.nn.terms.offset import Offset
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.grid import Cells
-from spatiotorch.tables import Expression, column, has_column
+from spatiotorch.tables import column, has_column
 from spatiotorch.tables.columns import quoted
 
 Source = Literal["mode", "posterior", "prior"]

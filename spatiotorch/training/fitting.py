@@ -20,7 +20,8 @@ from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.naming import Value, set_parameters
 from spatiotorch.nn.parameter import LogDensity
 from spatiotorch.nn.precisions.flat import Flat
-from spatiotorch.results.fit import Fit, Record
+from spatiotorch.results.fit import Fit
+from spatiotorch.results.record import Record
 from spatiotorch.training.checks import convergence
 from spatiotorch.training.checks.all_zero_groups import Degenerate, announce, find_degenerate
 from spatiotorch.training.checks.overdispersion import overdispersion_checks
@@ -119,7 +120,7 @@ def resolve_device(device: str | torch.device) -> torch.device:
 def _concluded(laplace: Laplace, optimizer: InformationNewton, groups: list[Degenerate]) -> Fit:
     ran_out = not optimizer.finished
     optimizer.stop()
-    vector, curvature, at = optimizer.surface.vector, optimizer.curvature, optimizer.at
+    vector, curvature, at = optimizer.objective.vector, optimizer.curvature, optimizer.at
     root = np.zeros((len(vector), 0)) if curvature is None else curvature.root
     posterior = laplace.engine.posterior(vector, torch.from_numpy(root))
     rough = copy.copy(posterior)
@@ -149,7 +150,7 @@ def _concluded(laplace: Laplace, optimizer: InformationNewton, groups: list[Dege
         no_se={vector.names[i]: reason for reason, chosen in reasons.items() for i in np.flatnonzero(chosen)},
         degenerate=[{"levels": group.levels, "reason": group.reason} for group in groups],
         steps=optimizer.steps,
-        evaluations=optimizer.surface.evaluations,
+        evaluations=optimizer.objective.evaluations,
         factorizations=0,
     )
     return Fit(laplace.table, posterior, record)

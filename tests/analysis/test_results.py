@@ -11,7 +11,7 @@ import pytest
 
 import spatiotorch as st
 from spatiotorch import community, density_dependence, graphical, joint_gp, local_trends, nn
-from spatiotorch.training.checks.convergence import Check
+from spatiotorch.results.record import Check
 from tests.communities import rank_one_fit
 from tests.crowding import growing_fit, growing_grid
 from tests.joint_gp_cases import joint_model, small_counts

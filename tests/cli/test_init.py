@@ -5,7 +5,8 @@ import pytest
 
 import spatiotorch as st
 from spatiotorch.cli.main import ModelType
-from spatiotorch.config.config import TYPES, checked_settings
+from spatiotorch.config.config import checked_settings
+from spatiotorch.config.model_types import MODEL_TYPES
 from spatiotorch.config.yaml_text import parse_yaml
 from tests.projects import command
 from tests.surveys import small_survey
@@ -19,7 +20,7 @@ def problems(text):
     return []
 
 
-@pytest.mark.parametrize("kind", TYPES)
+@pytest.mark.parametrize("kind", MODEL_TYPES)
 def test_the_config_is_valid_and_so_is_each_key_that_it_suggests(kind):
     text = command("init", kind).out
     assert problems(text) == []
@@ -32,7 +33,7 @@ def test_the_config_is_valid_and_so_is_each_key_that_it_suggests(kind):
         assert [problem for problem in found if "in `model`:" not in problem] == []
 
 
-@pytest.mark.parametrize("kind", TYPES)
+@pytest.mark.parametrize("kind", MODEL_TYPES)
 def test_the_config_mentions_every_key_of_its_model(kind):
     text = command("init", kind).out
     fields = type(checked_settings(parse_yaml(text, "init"), "init")[1]).model_fields
@@ -55,4 +56,4 @@ def test_the_written_config_fits_a_table_with_its_columns(tmp_path):
 
 
 def test_init_offers_every_type():
-    assert list(ModelType) == TYPES
+    assert list(ModelType) == list(MODEL_TYPES)

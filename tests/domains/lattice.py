@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import Delaunay
 
-from spatiotorch.domains import Mesh
+from spatiotorch.domains.mesh import Mesh
 
 
 def lattice(nx, ny, step=1.0, **options):

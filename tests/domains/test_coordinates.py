@@ -4,7 +4,7 @@ import pyproj
 import pytest
 import shapely
 
-from spatiotorch.domains import Mesh
+from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from tests.domains.lattice import frame, lattice
 from tests.shared import DATA, needs_shared

@@ -10,8 +10,8 @@ from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 
-from spatiotorch.domains import Mesh
 from spatiotorch.domains.drawing import draw_field, draw_mesh
+from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
 from tests.domains.lattice import dense_elements, frame, lattice, scattered
 from tests.shared import DATA, needs_shared

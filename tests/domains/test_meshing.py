@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
-from spatiotorch.domains import Mesh
 from spatiotorch.domains.knots import cluster_centres, distinct, thinned
+from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError, SpatiotorchWarning, TooLargeError
 from tests.domains.lattice import frame
 from tests.shared import DATA, needs_shared

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spatiotorch.errors import InputError, SpatiotorchError, SpatiotorchWarning, TooLargeError
-from spatiotorch.tables import Expression, stack_responses
+from spatiotorch.formulas.expression import Expression
+from spatiotorch.tables import stack_responses
 
 NAN = np.nan
 TABLE = pd.DataFrame(

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spatiotorch.errors import InputError, TooLargeError
-from spatiotorch.tables import Formula, split_formula
+from spatiotorch.formulas.formula import Formula, split_formula
 
 RNG = np.random.default_rng(1)
 TABLE = pd.DataFrame(

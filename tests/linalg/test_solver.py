@@ -32,9 +32,9 @@ MATRICES = {
 }
 
 
-def assert_matches_dense(matrix, schedule="auto", device="cpu", lanes=1):
+def assert_matches_dense(matrix, schedule="auto", device="cpu", threads=1):
     pattern, values = on_pattern(matrix)
-    factor = Solver(pattern, schedule=schedule, lanes=lanes).factor(values.to(device))
+    factor = Solver(pattern, schedule=schedule, threads=threads).factor(values.to(device))
     dense = matrix.toarray()
     inverse, b = np.linalg.inv(dense), noise(len(dense), 3)
     root = factor.colour(torch.eye(len(dense), dtype=torch.float64, device=device))

@@ -12,20 +12,20 @@ from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
 import spatiotorch as st
-from spatiotorch.config.config import TYPES
 from spatiotorch.config.files import Files
-from spatiotorch.config.model_types import recipe_class
+from spatiotorch.config.model_types import MODEL_TYPES, recipe_class
 from spatiotorch.config.sections import ConfigSettings
-from spatiotorch.models.module.recipe import UserModule
 from spatiotorch.results import saving
 from spatiotorch.results.fit import Record
-from spatiotorch.training.checks.convergence import Check
+from spatiotorch.results.record import Check
 from tests.projects import command
 
 RUNS = Path(__file__).parents[1] / "fixtures" / "saved_runs"
 
 
-@pytest.mark.parametrize("kind", sorted({*TYPES, *(path.parent.name for path in RUNS.glob("*/fit.json"))} - {"module"}))
+@pytest.mark.parametrize(
+    "kind", sorted({*MODEL_TYPES, *(path.parent.name for path in RUNS.glob("*/fit.json"))} - {"module"})
+)
 def test_a_saved_run_predicts_as_it_did(kind, tmp_path, monkeypatch):
     # Today's generator would make the same mesh again, and so hide that the saved one is no longer found.
     monkeypatch.setattr(Files, "remember", lambda files, key, make: files.arrays[key])
@@ -58,8 +58,8 @@ def defaults(annotation, place):
 def saved_names():
     classes = {"Record": Record, "Check": Check} | saving._PRIORS
     names = {name: [field.name for field in dataclasses.fields(kind)] for name, kind in classes.items()}
-    for kind in TYPES:
-        names.update(defaults(UserModule if kind == "module" else recipe_class(kind), kind))
+    for kind in MODEL_TYPES:
+        names.update(defaults(recipe_class(kind), kind))
     return names | dict(defaults(ConfigSettings, "config"))
 
 

@@ -12,14 +12,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatiotorch.errors import NumericalError
+from spatiotorch.laplace.curvature import absolute_curvature
 from spatiotorch.laplace.dense.joint import DenseJoint
 from spatiotorch.laplace.dense.mode import DenseMode
 from spatiotorch.laplace.dense.posterior import DensePosterior
 from spatiotorch.laplace.engine import Engine
 from spatiotorch.laplace.parameter_vector import ParameterVector
-from spatiotorch.laplace.sparse.information import absolute_curvature
-from spatiotorch.laplace.sparse.mode import VALUE_ALONE
 from spatiotorch.nn.model import LatentModel
 
 
@@ -28,29 +26,24 @@ class DenseEngine(Engine):
 
     def __init__(self, model: LatentModel, table: pd.DataFrame) -> None:
         self.joint = DenseJoint(model, table)
-        self._guess: Tensor | None = None
 
     @property
     def factorizations(self) -> int:
         return self.joint.search.factorizations
 
-    def evaluate(self, tolerance: float) -> tuple[Tensor, Tensor | None]:
-        differentiate, joint = torch.is_grad_enabled(), self.joint
+    def _evaluate(self, tolerance: float) -> tuple[DenseMode, Tensor, Tensor | None]:
+        joint = self.joint
         prior, constants, rest = joint.blocks.covariance(), joint.constants(), joint.observed.normaliser()
         with torch.no_grad():
-            start = self._guess if self.state is None else self.state
-            mode = joint.search(prior.detach(), constants.detach(), start, tolerance if differentiate else VALUE_ALONE)
+            mode = joint.search(prior.detach(), constants.detach(), self._start, tolerance)
             point = mode.point
             value = point.value + rest + (mode.factor.logdet - (point.weights + point.slope) @ mode.shift) / 2
         surrogate = None
-        if differentiate:
+        if torch.is_grad_enabled():
             surrogate, skew = self._surrogate(mode, prior, constants)
             # What the log-determinant would change by in the last, untaken step.
             value, surrogate = value - skew @ mode.shift, surrogate + rest
-        if not value.isfinite():
-            raise NumericalError("The likelihood is not finite at these parameter values.")
-        self.state, self.iterations = mode, mode.iterations
-        return value, surrogate
+        return mode, value, surrogate
 
     def information(self, vector: ParameterVector) -> Tensor:
         """Jᵀ R J for J the predictor's derivative at fixed weights; for those of K half, the average information."""
@@ -69,7 +62,7 @@ class DenseEngine(Engine):
         return total
 
     def posterior(self, vector: ParameterVector, root: Tensor) -> DensePosterior:
-        return DensePosterior(self.joint, self._guess if self.state is None else self.state, vector, root)
+        return DensePosterior(self.joint, self._start, vector, root)
 
     @torch.no_grad()
     def latent(self) -> dict[str, Tensor]:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
-from spatiotorch.laplace.arguments import require_rows
 from spatiotorch.laplace.dense.blocks import SCALABLE, Blocks
 from spatiotorch.laplace.dense.mode import DenseMode, ModeSearch
 from spatiotorch.laplace.dense.sites import Sites
@@ -35,7 +34,6 @@ class DenseJoint:
         return self.observed.rows.constants()[:, 0]
 
     def bind(self, table: pd.DataFrame, offset: bool, terms: Collection[str] | None = None) -> tuple[Rows, Sites]:
-        require_rows(table)
         rows = Rows(self.layout, table, offset=offset, terms=terms)
         return rows, Sites.of(rows, self.model.device)
 

@@ -14,7 +14,7 @@ from spatiotorch.errors import NotPositiveDefiniteError, NumericalError
 from spatiotorch.laplace.dense.blocks import Blocks
 from spatiotorch.laplace.dense.factor import DenseFactor
 from spatiotorch.laplace.likelihood_parts import Observed
-from spatiotorch.laplace.sparse.mode import MAX_ITERATIONS, ROUNDING
+from spatiotorch.laplace.tolerances import MAX_ITERATIONS, ROUNDING
 
 SLOWEST_PROGRESS = 0.1  # an old factor is kept while each step cuts the Newton decrement to this share
 NEARBY = 0.02  # the change in any predictor up to which the last mode's weights a make a good start

@@ -12,16 +12,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from spatiotorch.laplace.arguments import require_budget, require_draws
 from spatiotorch.laplace.dense.joint import STEP, DenseJoint, constant_slopes
 from spatiotorch.laplace.dense.mode import DenseMode
 from spatiotorch.laplace.dense.sites import Sites
 from spatiotorch.laplace.parameter_vector import ParameterVector
-from spatiotorch.laplace.posterior import MEMORY_MB, Latent, Posterior, Sums, Totals, Uncertainty
+from spatiotorch.laplace.posterior import Latent, Posterior, Sums, Totals, Uncertainty
 from spatiotorch.laplace.rows import Rows
-from spatiotorch.laplace.sparse.mode import FINEST
+from spatiotorch.laplace.tolerances import FINEST
 from spatiotorch.linalg import SparseMatrix, require_memory
 from spatiotorch.nn.likelihoods.derivatives import row_derivatives
 from spatiotorch.nn.terms.gaussian_process import square_root
@@ -67,21 +66,14 @@ class DensePosterior(Posterior):
         variance = self._variances(sites, sites.covariance(self.joint.sites))
         return (variance + self.latent_moves()[term].square().sum(1)).sqrt()
 
-    @torch.no_grad()
-    def predictors(
-        self,
-        table: pd.DataFrame,
-        *,
-        uncertainty: Uncertainty = "full",
-        offset: bool = True,
-        terms: Collection[str] | None = None,
-        memory_mb: float = MEMORY_MB,
+    def _predictors(
+        self, table: pd.DataFrame, uncertainty: Uncertainty, offset: bool, terms: Collection[str] | None, mb: float
     ) -> tuple[Tensor, Tensor | None]:
         rows, sites = self.joint.bind(table, offset, terms)
         mean = rows.constants()[:, 0].clone()
         variance = torch.zeros_like(mean)
         of_constants = self._constant_moves(rows) if uncertainty == "full" else None
-        for index, part, cross in self._parts(sites, memory_mb):
+        for index, part, cross in self._parts(sites, mb):
             mean.index_add_(0, index, cross @ self.mode.weights)
             if uncertainty != "none":
                 variance.index_add_(0, index, self._variances(part, cross))
@@ -89,11 +81,7 @@ class DensePosterior(Posterior):
                 variance.index_add_(0, index, self._row_moves(part, cross, of_constants, index).square().sum(1))
         return mean[:, None], None if uncertainty == "none" else variance[:, None, None]
 
-    @torch.no_grad()
-    def sample_predictors(
-        self, table: pd.DataFrame, n: int, generator: torch.Generator, *, offset: bool = True, parameters: bool = False
-    ) -> Tensor:
-        require_draws(n)
+    def _draws(self, table: pd.DataFrame, n: int, generator: Generator, offset: bool, parameters: bool) -> Tensor:
         rows, sites = self.joint.bind(table, offset)
         need = 8 * rows.n * (rows.n * (6 + 3 * sum(sites.ranks) / sites.n_groups) + 3 * n)
         require_memory(need, f"Drawing {rows.n:,} rows jointly", "Take fewer rows or draws.", sites.device)
@@ -102,23 +90,16 @@ class DensePosterior(Posterior):
         if parameters:
             index = torch.arange(rows.n, device=sites.device)
             spread = torch.cat([spread, self._row_moves(sites, cross, self._constant_moves(rows), index)], dim=1)
-        noise = torch.randn(n, spread.shape[1], dtype=torch.float64, generator=generator, device=generator.device)
-        return (rows.constants()[:, 0] + cross @ self.mode.weights + noise.to(sites.device) @ spread.T)[..., None]
+        noise = self._normal(generator, n, spread.shape[1])
+        return (rows.constants()[:, 0] + cross @ self.mode.weights + noise @ spread.T)[..., None]
 
-    @torch.no_grad()
-    def totals(
-        self,
-        table: pd.DataFrame,
-        sums: Sequence[Sums],
-        *,
-        covariance: bool = True,
-        bias_correct: bool = False,
-        memory_mb: float = MEMORY_MB,
+    def _totals(
+        self, table: pd.DataFrame, sums: Sequence[Sums], covariance: bool, bias_correct: bool, mb: float
     ) -> Totals:
         rows, sites = self.joint.bind(table, offset=False)
         mean = rows.constants()[:, 0].clone()
         variance, skew = torch.zeros_like(mean), torch.zeros_like(mean)
-        for index, part, cross in self._parts(sites, memory_mb):
+        for index, part, cross in self._parts(sites, mb):
             mean.index_add_(0, index, cross @ self.mode.weights)
             if bias_correct:
                 variance.index_add_(0, index, self._variances(part, cross))
@@ -127,16 +108,14 @@ class DensePosterior(Posterior):
         matrices = [SparseMatrix(s.weights) for s in sums]
 
         def amounts(chosen: Sums, inputs: Tensor) -> Tensor:
-            density = self.model.likelihood.density(inputs[:, 0], **extras)
-            return density if chosen.transform is None else chosen.transform(density)
+            return self._amounts(chosen, inputs[:, 0], extras)
 
         def values(_: int = 0) -> Tensor:
             return torch.cat([m @ amounts(s, mean[:, None]) for m, s in zip(matrices, sums, strict=True)])
 
         value, corrections, gradients = values(), [], []
         if covariance:
-            need = 32 * len(value) * (rows.n + len(value))
-            require_memory(need, f"{len(value):,} totals", "Ask for fewer.", sites.device)
+            self._require_room_for(sums, rows.n)
         for matrix, chosen in zip(matrices, sums, strict=True) if covariance or bias_correct else ():
             slope, bend = row_derivatives(lambda inputs, chosen=chosen: amounts(chosen, inputs), mean[:, None])  # type: ignore[misc]
             corrections.append(matrix @ (variance * bend[:, 0, 0] / 2 - skew * slope[:, 0]))
@@ -144,38 +123,37 @@ class DensePosterior(Posterior):
                 gradients.append(slope * torch.as_tensor(chosen.weights.T.toarray()).to(mean))
         combined = None
         if covariance:
-            latent, moves = self._of_sums(rows, sites, torch.cat(gradients, dim=1), memory_mb)
+            latent, moves = self._of_sums(rows, sites, torch.cat(gradients, dim=1), mb)
             # A family's density may read its own parameters as well as the predictor.
             moves = moves + self.slopes(values, value)
             combined = latent + moves @ moves.T
         return Totals(value, combined, value + torch.cat(corrections) if bias_correct else None)
 
-    def _of_sums(self, rows: Rows, sites: Sites, gradients: Tensor, memory_mb: float) -> tuple[Tensor, Tensor]:
+    def _of_sums(self, rows: Rows, sites: Sites, gradients: Tensor, mb: float) -> tuple[Tensor, Tensor]:
         """For the sums Gᵀ predictors: their covariance given θ, and their derivative along each column of `root`."""
         count, of_constants = gradients.shape[1], self._constant_moves(rows)
         observed, prior = gradients.new_zeros(self.joint.sites.n, count), gradients.new_zeros(count, count)
         moves = gradients.new_zeros(count, self.root.shape[1])
-        for index, part, cross in self._parts(sites, memory_mb):
+        for index, part, cross in self._parts(sites, mb):
             own = gradients.index_select(0, index)
             observed += cross.T @ own
             moves += own.T @ self._row_moves(part, cross, of_constants, index)
-        for index, part in self._split(sites, sites.n_sites, 0, memory_mb):
+        for index, part in self._split(sites, sites.n_sites, 0, mb):
             for name in sites.processes:
                 prior += gradients.index_select(0, index).T @ part.times(name, sites, gradients)
         return prior - self.mode.factor.explained(observed, diagonal=False), moves
 
-    def _parts(self, sites: Sites, memory_mb: float) -> Iterator[tuple[Tensor, Sites, Tensor]]:
+    def _parts(self, sites: Sites, mb: float) -> Iterator[tuple[Tensor, Sites, Tensor]]:
         """Some rows at a time: their positions, their sites, and K*."""
         observed = self.joint.sites
         per_row = (4 + 3 * max(sites.ranks, default=0)) * observed.n + 6 * len(self.vector)
-        for index, part in self._split(sites, observed.n_sites, per_row, memory_mb):
+        for index, part in self._split(sites, observed.n_sites, per_row, mb):
             yield index, part, part.covariance(observed)
 
-    def _split(self, sites: Sites, others: int, per_row: int, memory_mb: float) -> Iterator[tuple[Tensor, Sites]]:
+    def _split(self, sites: Sites, others: int, per_row: int, mb: float) -> Iterator[tuple[Tensor, Sites]]:
         """Parts that keep the species of a site together, so that its kernels with `others` sites are found once."""
-        require_budget(memory_mb)
         per_site = others * (2 * sum(sites.ranks) + 6 * max(sites.ranks, default=0))
-        step = max(_FEWEST_ROWS, int(memory_mb * 2**17 / (1 + per_row + per_site * sites.n_sites / sites.n)))
+        step = max(_FEWEST_ROWS, int(mb * 2**17 / (1 + per_row + per_site * sites.n_sites / sites.n)))
         order = np.argsort(sites.host_site, kind="stable")
         for start in range(0, sites.n, step):
             rows = order[start : start + step]

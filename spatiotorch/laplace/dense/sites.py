@@ -114,10 +114,10 @@ class Sites:
         loadings, by_site = term.loadings(), other._by_site(theirs, x[:, None])[..., 0]
         entries, changes = vector.entries_of(kernel.species), []
         if entries:
-            turns = torch.stack([_turn(term, vector, entry, loadings) for entry in entries])
+            by_entry = torch.stack([_loading_slope(term, vector, entry, loadings) for entry in entries])
             spread = kernel.components(mine.inputs, theirs.inputs) @ by_site.T
-            through_left = torch.einsum("ejl,ls->jse", turns, torch.einsum("lsk,kl->ls", spread, loadings))
-            changes.append(through_left + torch.einsum("jl,lse->jse", loadings, spread @ turns.permute(2, 1, 0)))
+            through_left = torch.einsum("ejl,ls->jse", by_entry, torch.einsum("lsk,kl->ls", spread, loadings))
+            changes.append(through_left + torch.einsum("jl,lse->jse", loadings, spread @ by_entry.permute(2, 1, 0)))
         by_component = (loadings.T @ by_site)[..., None]
         for parameter in kernel.shape.values():
             # No component reads another's row of a parameter, so one difference serves a whole column.
@@ -157,7 +157,7 @@ class Sites:
         return whole.reshape(-1).index_select(0, cells.reshape(-1)).reshape(self.n, other.n)
 
 
-def _turn(term: GaussianProcess, vector: ParameterVector, entry: int, loadings: Tensor) -> Tensor:
+def _loading_slope(term: GaussianProcess, vector: ParameterVector, entry: int, loadings: Tensor) -> Tensor:
     """The derivative of the loadings in one entry of θ."""
     with vector.nudged(entry, STEP**2):
         return (term.loadings() - loadings) / STEP**2

@@ -7,10 +7,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatiotorch.laplace.arguments import require_budget, require_rows
+from spatiotorch.laplace.likelihood_parts import input_pairs
 from spatiotorch.laplace.rows import Rows
 from spatiotorch.laplace.sparse.covariance import Analysis, Covariance
-from spatiotorch.laplace.sparse.hessian_assembly import Assembly, count_products, input_pairs, touched_entries
+from spatiotorch.laplace.sparse.hessian_assembly import Assembly, count_products, touched_entries
 from spatiotorch.laplace.sparse.joint import Joint
 from spatiotorch.laplace.sparse.mode import Mode
 from spatiotorch.linalg import Pattern
@@ -24,8 +24,6 @@ class Stream:
     def __init__(
         self, joint: Joint, table: pd.DataFrame, memory_mb: float, offset: bool, terms: Collection[str] | None = None
     ) -> None:
-        require_budget(memory_mb)
-        require_rows(table)
         self._layout, self._table, self._offset, self._terms = joint.layout, table, offset, terms
         observed = joint.observed
         self._separable = joint.is_separable
@@ -67,7 +65,7 @@ class RowCovariances:
         values, low_rank = joint.hessian(self._mode.point, self._mode.conditions)
         positions = torch.as_tensor(pattern.locate(joint.pattern.rows, joint.pattern.cols), device=values.device)
         widened = values.new_zeros(pattern.nnz).index_copy(0, positions, values)
-        self._covariance = Covariance(Analysis(pattern, joint.layout, joint.pinned), widened, low_rank)
+        self._covariance = Covariance(Analysis(pattern, joint.layout, joint.exact_positions), widened, low_rank)
 
     def __call__(self, stream: Stream, rows: Rows) -> Tensor:
         """Shape (rows, k, k), for a part of a stream that `widen` has seen."""

@@ -1,6 +1,6 @@
 """The Gaussian approximation's covariance over the full latent vector.
 
-The full vector is T times the free latent values, plus constants: T leaves out the values that exact observations pin,
+The full vector is T times the free latent values, plus constants: T leaves out the values that exact observations fix,
 and appends the summaries. With G the Hessian in the full vector, H = Tᵀ G T and the covariance is Σ = T H⁻¹ Tᵀ.
 
 G is sparse but for its summaries' rows and any penalty. Both are written as U M Uᵀ with few columns in U, so that only
@@ -11,7 +11,6 @@ the sparse rest, S, is factored. With Y = T S⁻¹ Tᵀ U and Uᵀ Y = R Rᵀ, a
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,39 +19,32 @@ from torch import Tensor
 
 from spatiotorch.errors import NotPositiveDefiniteError
 from spatiotorch.laplace.latent_layout import Layout
-from spatiotorch.laplace.model_lock import aside
+from spatiotorch.laplace.likelihood_parts import LowRank
+from spatiotorch.laplace.model_lock import without_model_lock
 from spatiotorch.linalg import Pattern, Solver
 
 _STRIP = 96
 
 
-@dataclass(frozen=True)
-class LowRank:
-    """basis @ core @ basis.T, with `basis` of shape (full size, r) and `core` symmetric."""
-
-    basis: Tensor
-    core: Tensor
-
-
 class Analysis:
     """What stays the same for every Hessian on `pattern`. Counts the factorizations."""
 
-    def __init__(self, pattern: Pattern, layout: Layout, pinned: np.ndarray, lanes: int = 1) -> None:
+    def __init__(self, pattern: Pattern, layout: Layout, exact_positions: np.ndarray, threads: int = 1) -> None:
         self.pattern, self.layout = pattern, layout
         self.factorizations = 0
         device = layout.model.device
         is_free = np.arange(layout.full_size) < layout.size
-        is_free[pinned] = False
+        is_free[exact_positions] = False
         self.n_free = int(is_free.sum())
         self.is_plain = self.n_free == layout.full_size
         if self.is_plain:
-            self.solver = Solver(pattern, lanes=lanes)
+            self.solver = Solver(pattern, threads=threads)
             return
         number = np.cumsum(is_free) - 1
         inside = np.flatnonzero(is_free[pattern.rows] & is_free[pattern.cols])
         rows, cols = number[pattern.rows[inside]], number[pattern.cols[inside]]
         reduced = Pattern(self.n_free, rows, cols)
-        self.solver = Solver(reduced, lanes=lanes)
+        self.solver = Solver(reduced, threads=threads)
         self.free = torch.as_tensor(np.flatnonzero(is_free), device=device)
         self.inside = torch.as_tensor(inside[np.argsort(reduced.locate(rows, cols))], device=device)
         border = np.flatnonzero(pattern.rows >= layout.size)
@@ -109,7 +101,7 @@ class Covariance:
         self.analysis, self.values = analysis, values
         analysis.factorizations += 1
         inside = values if analysis.is_plain else values.index_select(0, analysis.inside)
-        with aside():
+        with without_model_lock():
             self._factor = analysis.solver.factor(inside)
         self.logdet: Tensor = self._factor.logdet
         self._selected: Tensor | None = None
@@ -133,13 +125,13 @@ class Covariance:
     def selected(self) -> Tensor:
         """The entries of Σ on the pattern."""
         if self._selected is None:
-            with aside():
+            with without_model_lock():
                 self._selected = self._select()
         return self._selected
 
     def _sparse_solve(self, b: Tensor) -> Tensor:
         # The operations on one vector are so small that handing over between them would cost more than it saves.
-        with aside() if b.ndim > 1 else nullcontext():
+        with without_model_lock() if b.ndim > 1 else nullcontext():
             return self.analysis.expand(self._factor.solve(self.analysis.restrict(b)))
 
     def _take_in(self, basis: Tensor, core: Tensor) -> None:

@@ -1,6 +1,6 @@
-"""The dense panels of a design matrix, such as a species' basis functions, and their share of Aᵀ W A.
+"""The dense columns of a design matrix, such as a species' basis functions, and their share of Aᵀ W A.
 
-A panel is a set of columns that are filled in exactly the same rows. Its products with another panel, or with the
+A block is a set of columns that are filled in exactly the same rows. Its products with another block, or with the
 narrow rest of the matrix, are matrix products over those rows: no product of two entries is stored.
 """
 
@@ -14,13 +14,13 @@ from torch import Tensor
 
 from spatiotorch.linalg import Pattern, SparseMatrix
 
-# A panel that is narrower, or holds fewer products, is quicker left in the sparse map.
+# A block that is narrower, or holds fewer products, is quicker left in the sparse map.
 FEWEST_COLUMNS = 8
 FEWEST_PRODUCTS = 100_000
 
 
 @dataclass(frozen=True)
-class Panel:
+class DenseColumns:
     """`values` is the part of a matrix in these rows and columns."""
 
     rows: np.ndarray
@@ -31,7 +31,7 @@ class Panel:
 @dataclass(frozen=True)
 class Split:
     narrow: sp.csr_matrix
-    panels: list[Panel]
+    dense: list[DenseColumns]
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Product:
         return np.repeat(self.left_columns, width), np.tile(self.right_columns, len(self.left_columns))
 
 
-def split_panels(matrix: sp.csr_matrix) -> Split:
+def split_dense_columns(matrix: sp.csr_matrix) -> Split:
     widths = np.diff(matrix.indptr).astype(np.int64)
     if widths.max(initial=0) < FEWEST_COLUMNS or widths @ widths < FEWEST_PRODUCTS:
         return Split(matrix, [])
@@ -59,41 +59,41 @@ def split_panels(matrix: sp.csr_matrix) -> Split:
     alike: dict[bytes, list[int]] = {}
     for column in np.flatnonzero(counts * widths.max() ** 2 >= FEWEST_PRODUCTS).tolist():
         alike.setdefault(by_column.indices[slice(*by_column.indptr[column : column + 2])].tobytes(), []).append(column)
-    panels, is_narrow = [], np.ones(matrix.shape[1], dtype=bool)
+    blocks, is_narrow = [], np.ones(matrix.shape[1], dtype=bool)
     for key, columns in alike.items():
         if len(columns) >= FEWEST_COLUMNS and counts[columns[0]] * len(columns) ** 2 >= FEWEST_PRODUCTS:
             rows = np.frombuffer(key, dtype=by_column.indices.dtype).astype(np.int64)
             values = by_column.data[by_column.indptr[columns] + np.arange(len(rows))[:, None]]
-            panels.append(Panel(rows, np.array(columns), values))
+            blocks.append(DenseColumns(rows, np.array(columns), values))
             is_narrow[columns] = False
     kept = is_narrow[matrix.indices]
     starts = np.concatenate([[0], np.cumsum(kept)])[matrix.indptr]
-    return Split(sp.csr_matrix((matrix.data[kept], matrix.indices[kept], starts), shape=matrix.shape), panels)
+    return Split(sp.csr_matrix((matrix.data[kept], matrix.indices[kept], starts), shape=matrix.shape), blocks)
 
 
-def panel_products(first: Split, second: Split, same: bool) -> Iterator[Product]:
-    """Every part of firstᵀ W second that involves a panel; of two mirror images, as `same` has, only one."""
-    for position, left in enumerate(first.panels):
-        for right in second.panels[: position + 1] if same else second.panels:
+def dense_products(first: Split, second: Split, same: bool) -> Iterator[Product]:
+    """Every part of firstᵀ W second that involves a block; of two mirror images, as `same` has, only one."""
+    for position, left in enumerate(first.dense):
+        for right in second.dense[: position + 1] if same else second.dense:
             if right is left:
                 yield Product(left.rows, left.values, left.values, left.columns, left.columns)
                 continue
             rows, i, j = np.intersect1d(left.rows, right.rows, assume_unique=True, return_indices=True)
             if len(rows):
                 yield Product(rows, left.values[i], right.values[j], left.columns, right.columns)
-    for panels, narrow in [(first.panels, second.narrow), *([] if same else [(second.panels, first.narrow)])]:
-        for panel in panels:
-            beside = narrow[panel.rows]
+    for blocks, narrow in [(first.dense, second.narrow), *([] if same else [(second.dense, first.narrow)])]:
+        for block in blocks:
+            beside = narrow[block.rows]
             if len(columns := np.unique(beside.indices)):
-                yield Product(panel.rows, beside[:, columns], panel.values, columns, panel.columns)
+                yield Product(block.rows, beside[:, columns], block.values, columns, block.columns)
 
 
-class PanelProduct:
+class DenseProduct:
     """A `Product` on a device. Its rows' curvatures begin at `first` in a vector of those of all pairs of inputs."""
 
     def __init__(self, product: Product, first: int, pattern: Pattern, device: torch.device) -> None:
         i, j = product.entries()
-        # A panel's product with itself has each entry off the diagonal twice. One of two inputs has a mirror image
+        # A block's product with itself has each entry off the diagonal twice. One of two inputs has a mirror image
         # that is not computed, which doubles the diagonal.
         is_square = product.left is product.right
         shares = np.where(i == j, 2.0, 1.0) / (2 if is_square else 1)

@@ -10,19 +10,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatiotorch.errors import NumericalError
 from spatiotorch.laplace.engine import Engine
 from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.laplace.sparse.information import sparse_information
 from spatiotorch.laplace.sparse.joint import Conditions, Joint
 from spatiotorch.laplace.sparse.logdet_gradient import Volume
-from spatiotorch.laplace.sparse.mode import VALUE_ALONE, Mode, find_mode
+from spatiotorch.laplace.sparse.mode import Mode, find_mode
 from spatiotorch.laplace.sparse.posterior import SparsePosterior
 from spatiotorch.nn.model import LatentModel
 
 # From about this many rows on, torch gains by sharing the arithmetic on them among threads.
 SMALL_ROWS = 100_000
-# Only the solver runs side by side, so more threads than this would wait for their turn at the model.
+# Only the solver runs side by side, so more threads than this would wait for the model lock.
 MOST_THREADS = 4
 
 
@@ -34,29 +33,23 @@ class SparseEngine(Engine):
         is_small = model.device.type == "cpu" and len(table) < SMALL_ROWS
         threads = min(torch.get_num_threads(), MOST_THREADS) if is_small else 1
         self.joint = Joint(model, table, threads)
-        self.threads = self.joint.analysis.solver.lanes
-        self._guess: Tensor | None = None
+        self.threads = self.joint.analysis.solver.threads
 
     @property
     def factorizations(self) -> int:
         return self.joint.analysis.factorizations
 
-    def evaluate(self, tolerance: float) -> tuple[Tensor, Tensor | None]:
-        differentiate = torch.is_grad_enabled()
+    def _evaluate(self, tolerance: float) -> tuple[Mode, Tensor, Tensor | None]:
         conditions = self.joint.conditions()
         with torch.no_grad():
-            start = self._guess if self.state is None else self.state
-            mode = find_mode(self.joint, conditions.detach(), start, tolerance if differentiate else VALUE_ALONE)
+            mode = find_mode(self.joint, conditions.detach(), self._start, tolerance)
             value = mode.point.value + conditions.rest + (mode.covariance.logdet - mode.point.gradient @ mode.step) / 2
         surrogate = None
-        if differentiate:
+        if torch.is_grad_enabled():
             surrogate, z = self._surrogate(mode, conditions)
             # What the log-determinant would change by in the last, untaken step.
             value = value - z @ mode.point.gradient
-        if not value.isfinite():
-            raise NumericalError("The likelihood is not finite at these parameter values.")
-        self.state, self.iterations = mode, mode.iterations
-        return value, surrogate
+        return mode, value, surrogate
 
     def information(self, vector: ParameterVector) -> Tensor:
         assert self.state is not None
@@ -80,7 +73,7 @@ class SparseEngine(Engine):
     def posterior(self, vector: ParameterVector, root: Tensor) -> SparsePosterior:
         # A fitted model may be kept for long, beside many others.
         self.joint.analysis.solver.release()
-        return SparsePosterior(self.joint, self._table, self._guess if self.state is None else self.state, vector, root)
+        return SparsePosterior(self.joint, self._table, self._start, vector, root)
 
     def latent(self) -> dict[str, Tensor]:
         assert self.state is not None
@@ -93,7 +86,7 @@ class SparseEngine(Engine):
 
     def _surrogate(self, mode: Mode, conditions: Conditions) -> tuple[Tensor, Tensor]:
         joint = self.joint
-        u = joint.pin(mode.point.u, conditions)
+        u = joint.with_exact(mode.point.u, conditions)
         volume = Volume(joint, mode.covariance, joint.inputs(u, conditions))
         with torch.no_grad():
             z = mode.covariance.solve(volume.slope())

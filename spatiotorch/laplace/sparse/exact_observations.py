@@ -1,4 +1,4 @@
-"""Exact observations: y = a u[j] + c(θ) pins the latent value u[j]."""
+"""Exact observations: y = a u[j] + c(θ) fixes the latent value u[j]."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from spatiotorch.laplace.likelihood_parts import Observed
 from spatiotorch.tables import describe_rows
 
 
-class Pins:
+class ExactObservations:
     def __init__(self, layout: Layout, observed: Observed, table: pd.DataFrame) -> None:
         if not observed.rows.is_linear or observed.data.weights is not None:
             raise InputError("The exact family takes neither weights nor terms that are not linear. Use gaussian.")
@@ -35,7 +35,7 @@ class Pins:
         self.log_jacobian = self._slopes.abs().log().sum()
 
     def place(self, u: Tensor, constants: Tensor) -> Tensor:
-        """`u` with the pinned values in it."""
+        """`u` with the observed values in it."""
         return u.index_copy(0, self._index, (self._y - constants[:, 0]) / self._slopes)
 
     def shifts(self, changes: Tensor, size: int) -> Tensor:

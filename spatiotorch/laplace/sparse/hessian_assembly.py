@@ -1,7 +1,7 @@
 """The linear map from the rows' k × k curvatures W to the entries of Aᵀ W A on a fixed pattern, and its transpose.
 
 The transpose takes the entries of a covariance matrix to the k × k covariance of each row's inputs. Narrow rows go
-through one sparse matrix of all their products of two entries, and the panels of wide rows through matrix products.
+through one sparse matrix of all their products of two entries, and the blocks of wide rows through matrix products.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from spatiotorch.laplace.sparse.dense_columns import PanelProduct, Split, panel_products, split_panels
+from spatiotorch.laplace.sparse.dense_columns import DenseProduct, Split, dense_products, split_dense_columns
 from spatiotorch.linalg import Pattern, SparseMatrix, require_memory
 
 Pairs = Sequence[tuple[int, int]]
@@ -19,37 +19,32 @@ Pairs = Sequence[tuple[int, int]]
 _PRODUCTS_AT_ONCE = 2_000_000
 
 
-def input_pairs(k: int, separable: bool) -> list[tuple[int, int]]:
-    """The entries of W that may be other than zero, in its lower triangle."""
-    return [(a, b) for a in range(k) for b in range(a + 1) if a == b or not separable]
-
-
 def touched_entries(matrices: Sequence[sp.csr_matrix], pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns at which Aᵀ W A may be other than zero."""
-    splits = [split_panels(matrix) for matrix in matrices]
+    splits = [split_dense_columns(matrix) for matrix in matrices]
     narrow = [split.narrow for split in splits]
     masks = [sp.csr_matrix((np.ones(m.nnz, dtype=np.float32), m.indices, m.indptr), shape=m.shape) for m in narrow]
     products = [(masks[a].T @ masks[b]).tocoo() for a, b in pairs]
     entries = [(p.row, p.col) for p in products]
-    entries += [wide.entries() for a, b in pairs for wide in panel_products(splits[a], splits[b], a == b)]
+    entries += [wide.entries() for a, b in pairs for wide in dense_products(splits[a], splits[b], a == b)]
     return np.concatenate([rows for rows, _ in entries]), np.concatenate([cols for _, cols in entries])
 
 
 def count_products(matrices: Sequence[sp.csr_matrix], pairs: Pairs) -> int:
     """About how many numbers an `Assembly` keeps."""
-    return _count([split_panels(matrix) for matrix in matrices], pairs)
+    return _count([split_dense_columns(matrix) for matrix in matrices], pairs)
 
 
 def _count(splits: Sequence[Split], pairs: Pairs) -> int:
     counts = [np.diff(split.narrow.indptr).astype(np.int64) for split in splits]
     narrow = sum(int((counts[a] * (counts[a] + 1) // 2 if a == b else counts[a] * counts[b]).sum()) for a, b in pairs)
-    return narrow + sum(panel.values.size for a, b in pairs for side in {a, b} for panel in splits[side].panels)
+    return narrow + sum(block.values.size for a, b in pairs for side in {a, b} for block in splits[side].dense)
 
 
 class Assembly:
     def __init__(self, matrices: Sequence[sp.csr_matrix], pairs: Pairs, pattern: Pattern, device: torch.device) -> None:
         self._rows, self._k, self._pattern = matrices[0].shape[0], len(matrices), pattern
-        splits = [split_panels(matrix) for matrix in matrices]
+        splits = [split_dense_columns(matrix) for matrix in matrices]
         require_memory(
             40 * _count(splits, pairs),
             f"Assembling the Hessian from {self._rows:,} rows",
@@ -59,9 +54,9 @@ class Assembly:
         blocks = [block for a, b in pairs for block in _products(splits[a].narrow, splits[b].narrow, a == b, pattern)]
         self._map = SparseMatrix(blocks[0] if len(blocks) == 1 else sp.vstack(blocks, "csr"))
         self._wide = [
-            PanelProduct(product, position * self._rows, pattern, device)
+            DenseProduct(product, position * self._rows, pattern, device)
             for position, (a, b) in enumerate(pairs)
-            for product in panel_products(splits[a], splits[b], a == b)
+            for product in dense_products(splits[a], splits[b], a == b)
         ]
         self._lower = torch.tensor([a * self._k + b for a, b in pairs], device=device)
 

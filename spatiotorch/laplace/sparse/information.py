@@ -10,18 +10,16 @@ It is the sum of three parts, none of which needs a factorization of H:
 It decides only how fast the optimum is reached. Standard errors never come from it.
 """
 
-from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from spatiotorch.laplace.curvature import absolute_curvature
 from spatiotorch.laplace.likelihood_parts import Penalised
 from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.laplace.sparse.joint import Joint
 from spatiotorch.laplace.sparse.mode import Mode
-from spatiotorch.nn.model import LatentModel
-from spatiotorch.nn.parameter import Parameter
 from spatiotorch.nn.sharing import one_evaluation
 from spatiotorch.nn.terms.base import Term
 
@@ -71,36 +69,6 @@ def _limited(first: Tensor, between: Tensor, second: Tensor) -> Tensor:
     return (left * a) @ (u * torch.where(correlations < MOST_CORRELATION, correlations, 0.0)) @ v @ (right * b).T
 
 
-def absolute_curvature(value: Tensor, vector: ParameterVector, entries: list[int], *, diagonal: bool = False) -> Tensor:
-    """The Hessian of `value` among some entries of θ, with negative eigenvalues turned round; zero elsewhere."""
-    tensors = list({id(tensor): tensor for _, tensor, _ in (vector.entries[entry] for entry in entries)}.values())
-    starts = dict(zip(map(id, tensors), accumulate((t.numel() for t in tensors), initial=0), strict=False))
-    places = torch.tensor([starts[id(vector.entries[entry][1])] + vector.entries[entry][2] for entry in entries])
-
-    def gradient(scalar: Tensor, again: bool = False) -> Tensor:
-        if not scalar.requires_grad:
-            return torch.zeros(len(entries), dtype=torch.float64)
-        parts = torch.autograd.grad(scalar, tensors, retain_graph=True, create_graph=again, materialize_grads=True)
-        return torch.cat([part.reshape(-1) for part in parts]).cpu()[places]
-
-    slopes = gradient(value, again=True)
-    block = gradient(slopes.sum()).diag() if diagonal else torch.stack([gradient(slope) for slope in slopes])
-    values, axes = torch.linalg.eigh(block.nan_to_num(0, 0, 0))
-    total, index = torch.zeros(len(vector), len(vector), dtype=torch.float64), torch.tensor(entries)
-    total[index[:, None], index] = (axes * values.abs()) @ axes.T
-    return total
-
-
-@torch.enable_grad()
-def prior_information(model: LatentModel, vector: ParameterVector) -> Tensor:
-    """One prior at a time: a pass through all of them for each entry of θ would cost more than the rest of a fit."""
-    total = torch.zeros(len(vector), len(vector), dtype=torch.float64)
-    for module, log_prior in model.log_priors():
-        if entries := vector.entries_of(module):
-            total += absolute_curvature(-log_prior, vector, entries, diagonal=isinstance(module, Parameter))
-    return total
-
-
 def _of_shifts(joint: Joint, mode: Mode, vector: ParameterVector, inputs: Tensor) -> _Block:
     rows, size = joint.observed.rows, joint.layout.full_size
     moves: dict[int, list[tuple[int, Tensor]]] = {}
@@ -139,11 +107,11 @@ def _of_shifts(joint: Joint, mode: Mode, vector: ParameterVector, inputs: Tensor
         if isinstance(penalty, Penalised):
             more_block, more_force = _of_penalty(penalty, position, mode, vector, entries)
             block, force = block + more_block, force + more_force
-    if mean_moves or joint.pins is not None:
+    if mean_moves or joint.exact is not None:
         zeros = inputs.new_zeros(size)
         latent = -torch.stack([mean_moves.get(entry, zeros) for entry in entries], dim=1)
-        if joint.pins is not None:
-            latent = latent + joint.pins.shifts(shifts[:, 0], size)
+        if joint.exact is not None:
+            latent = latent + joint.exact.shifts(shifts[:, 0], size)
         prior_force = joint.prior_pattern.matvec(mode.conditions.precision, latent)
         block, force = block + latent.T @ prior_force, force + prior_force
     return _Block(torch.tensor(entries), block - force.T @ mode.covariance.solve(force), force)

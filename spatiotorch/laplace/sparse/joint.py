@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from spatiotorch.laplace.latent_layout import Layout
-from spatiotorch.laplace.likelihood_parts import Expansion, Observed, Part, Penalised, carried
-from spatiotorch.laplace.sparse.covariance import Analysis, Covariance, LowRank
-from spatiotorch.laplace.sparse.exact_observations import Pins
+from spatiotorch.laplace.likelihood_parts import Expansion, LowRank, Observed, Part, Penalised, carried
+from spatiotorch.laplace.sparse.covariance import Analysis, Covariance
+from spatiotorch.laplace.sparse.exact_observations import ExactObservations
 from spatiotorch.laplace.sparse.hessian_assembly import Assembly, touched_entries
 from spatiotorch.linalg import Pattern
 from spatiotorch.nn.likelihoods.exact import Exact
@@ -52,14 +52,14 @@ class Point:
 
 
 class Joint:
-    def __init__(self, model: LatentModel, table: pd.DataFrame, lanes: int = 1) -> None:
+    def __init__(self, model: LatentModel, table: pd.DataFrame, threads: int = 1) -> None:
         self.layout = layout = Layout(model)
         self.observed = Observed(layout, table)
         penalties = [penalty for slot in model.slots if (penalty := slot.term.penalty()) is not None]
         self.parts: list[Part] = [self.observed, *(Penalised(layout, penalty) for penalty in penalties)]
         self.is_separable = not penalties and self.observed.rows.is_linear and model.likelihood.separable
-        self.pins = Pins(layout, self.observed, table) if isinstance(model.likelihood, Exact) else None
-        self.pinned = np.zeros(0, dtype=np.int64) if self.pins is None else self.pins.positions
+        self.exact = ExactObservations(layout, self.observed, table) if isinstance(model.likelihood, Exact) else None
+        self.exact_positions = np.zeros(0, dtype=np.int64) if self.exact is None else self.exact.positions
 
         patterns = [(precision.pattern, place.start) for _, _, precision, place in layout.blocks]
         rows = np.concatenate([np.zeros(0, dtype=np.int64), *(pattern.rows + start for pattern, start in patterns)])
@@ -70,7 +70,7 @@ class Joint:
 
         entries = [(rows, cols), *(touched_entries(part.rows.matrices, part.pairs) for part in self.parts)]
         self.pattern = Pattern(layout.full_size, *(np.concatenate(side) for side in zip(*entries, strict=True)))
-        self.analysis = Analysis(self.pattern, layout, self.pinned, lanes)
+        self.analysis = Analysis(self.pattern, layout, self.exact_positions, threads)
         self.assemblies = [Assembly(part.rows.matrices, part.pairs, self.pattern, model.device) for part in self.parts]
         positions = self.pattern.locate(self.prior_pattern.rows, self.prior_pattern.cols)
         self.prior_positions = torch.as_tensor(positions, device=model.device)
@@ -82,16 +82,16 @@ class Joint:
             rest = values.new_zeros(())
             if with_rest:
                 rest = self.observed.normaliser() - sum(precision.logdet() for precision in precisions) / 2
-                if self.pins is not None:
-                    rest = rest + self.pins.log_jacobian + len(self.pinned) * math.log(2 * math.pi) / 2
+                if self.exact is not None:
+                    rest = rest + self.exact.log_jacobian + len(self.exact_positions) * math.log(2 * math.pi) / 2
             return Conditions(values, self.layout.mean(), [part.rows.constants() for part in self.parts], rest)
 
     def origin(self, conditions: Conditions) -> Tensor:
         """Where the search for the mode starts when nothing better is known."""
         return self._padding.new_zeros(self.layout.full_size) if conditions.mean is None else conditions.mean
 
-    def pin(self, u: Tensor, conditions: Conditions) -> Tensor:
-        return u if self.pins is None else self.pins.place(u, conditions.constants[0])
+    def with_exact(self, u: Tensor, conditions: Conditions) -> Tensor:
+        return u if self.exact is None else self.exact.place(u, conditions.constants[0])
 
     def inputs(self, u: Tensor, conditions: Conditions) -> list[Tensor]:
         return [part.rows.gather(u) + c for part, c in zip(self.parts, conditions.constants, strict=True)]

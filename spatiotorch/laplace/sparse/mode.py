@@ -13,13 +13,9 @@ from torch import Tensor
 from spatiotorch.errors import NotPositiveDefiniteError, NumericalError
 from spatiotorch.laplace.sparse.covariance import Covariance
 from spatiotorch.laplace.sparse.joint import Conditions, Joint, Point
+from spatiotorch.laplace.tolerances import FINEST, MAX_ITERATIONS, ROUNDING
 
-MAX_ITERATIONS = 200
 SLOWEST_PROGRESS = 0.25  # the old factor is kept while each step cuts the Newton decrement to this share
-FINEST = 1e-16  # the tolerance at which the mode is as good as exact
-# A value that is not corrected with z errs to first order in the mode's error, so its mode must be that much better.
-VALUE_ALONE = 1e-22
-ROUNDING = 1e-8  # a decrement below this changes the value by less than can be measured
 
 
 @dataclass(frozen=True)
@@ -38,7 +34,7 @@ class Mode:
         point = self.point
         if point.gradient @ self.step > FINEST:
             return False
-        again = joint.at(joint.pin(point.u, conditions), conditions)
+        again = joint.at(joint.with_exact(point.u, conditions), conditions)
         curvatures = (
             torch.equal(a.curvature, b.curvature) for a, b in zip(again.expansions, point.expansions, strict=True)
         )
@@ -79,8 +75,8 @@ def find_mode(joint: Joint, conditions: Conditions, previous: Mode | Tensor | No
         elif not decrement > tolerance / 4:
             refactor = True
             continue
-        turn = _turn(joint, conditions, point, covariance, step, decrement)
-        moved = _line_search(joint, conditions, point, step, turn, decrement, tries=60 if fresh else 3)
+        correction = _second_order_step(joint, conditions, point, covariance, step, decrement)
+        moved = _line_search(joint, conditions, point, step, correction, decrement, tries=60 if fresh else 3)
         if moved is None and fresh:
             raise NumericalError("No step improves the latent values.")
         if moved is not None and iteration == 1 and decrement > ROUNDING:
@@ -104,7 +100,7 @@ def find_mode(joint: Joint, conditions: Conditions, previous: Mode | Tensor | No
 def _first_point(joint: Joint, conditions: Conditions, previous: Mode | Tensor | None) -> Point:
     guess = _predicted(joint, conditions, previous) if isinstance(previous, Mode) else previous
     for u in [joint.origin(conditions)] if guess is None else [guess, joint.origin(conditions)]:
-        point = joint.at(joint.pin(u, conditions), conditions)
+        point = joint.at(joint.with_exact(u, conditions), conditions)
         if math.isfinite(point.value) and point.gradient.isfinite().all():
             return point
     raise NumericalError("The joint density is not finite at these parameter values.")
@@ -114,7 +110,7 @@ def _predicted(joint: Joint, conditions: Conditions, previous: Mode) -> Tensor:
     """The last mode, moved to make up for a large change in c(θ) before the likelihood can exponentiate it."""
     u = previous.point.u - previous.step
     change = conditions.constants[0] - previous.conditions.constants[0]
-    if previous.is_quadratic or joint.pins is not None or not change.abs().max() > 0.1:
+    if previous.is_quadratic or joint.exact is not None or not change.abs().max() > 0.1:
         return u
     pull = (previous.point.expansions[0].curvature * change[:, None, :]).sum(2)
     return u - previous.covariance.solve(joint.observed.rows.scatter(pull))
@@ -125,16 +121,16 @@ def _quasi_newton_step(
 ) -> Tensor:
     """The two-loop recursion of L-BFGS."""
     shares = []
-    for change, turn, bend in reversed(history):
+    for change, gradient_change, bend in reversed(history):
         shares.append(change @ gradient / bend)
-        gradient = gradient - shares[-1] * turn
+        gradient = gradient - shares[-1] * gradient_change
     step = covariance.solve(gradient)
-    for (change, turn, bend), share in zip(history, reversed(shares), strict=True):
-        step = step + (share - turn @ step / bend) * change
+    for (change, gradient_change, bend), share in zip(history, reversed(shares), strict=True):
+        step = step + (share - gradient_change @ step / bend) * change
     return step
 
 
-def _turn(
+def _second_order_step(
     joint: Joint, conditions: Conditions, point: Point, covariance: Covariance, step: Tensor, decrement: float
 ) -> Tensor | None:
     """The move that undoes a non-linear predictor's second-order change along `step`, to follow a curved valley."""
@@ -151,14 +147,20 @@ def _turn(
 
 
 def _line_search(
-    joint: Joint, conditions: Conditions, point: Point, step: Tensor, turn: Tensor | None, decrement: float, tries: int
+    joint: Joint,
+    conditions: Conditions,
+    point: Point,
+    step: Tensor,
+    correction: Tensor | None,
+    decrement: float,
+    tries: int,
 ) -> Point | None:
-    """Along the curve u - length * step - length² * turn."""
+    """Along the curve u - length * step - length² * correction."""
     length = 1.0
     slack = ROUNDING + 1e-12 * abs(point.value)
     for _ in range(tries):
         u = torch.add(point.u, step, alpha=-length)
-        trial = joint.at(u if turn is None else torch.add(u, turn, alpha=-(length**2)), conditions)
+        trial = joint.at(u if correction is None else torch.add(u, correction, alpha=-(length**2)), conditions)
         if trial.value <= point.value - 1e-4 * length * decrement + slack:
             return trial
         # The minimum of the parabola through both values, kept within a tenth and a half of this length.

@@ -5,20 +5,20 @@ f(û) + ½ tr(Σ ∇²f) - zᵀ ∇f, with z as in the gradient of the likelihoo
 """
 
 from collections.abc import Callable, Collection, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from spatiotorch.laplace.arguments import require_draws
 from spatiotorch.laplace.parameter_vector import ParameterVector
-from spatiotorch.laplace.posterior import MEMORY_MB, STEP, Latent, Posterior, Sums, Totals, Uncertainty
+from spatiotorch.laplace.posterior import STEP, Latent, Posterior, Sums, Totals, Uncertainty
 from spatiotorch.laplace.rows import Rows
 from spatiotorch.laplace.sparse.chunks import RowCovariances, Stream
 from spatiotorch.laplace.sparse.joint import Joint
 from spatiotorch.laplace.sparse.logdet_gradient import Volume
-from spatiotorch.laplace.sparse.mode import FINEST, Mode, find_mode
+from spatiotorch.laplace.sparse.mode import Mode, find_mode
+from spatiotorch.laplace.tolerances import FINEST
 from spatiotorch.linalg import SparseMatrix, require_memory
 from spatiotorch.nn.likelihoods.derivatives import row_derivatives
 
@@ -68,23 +68,13 @@ class SparsePosterior(Posterior):
         variance = selected[torch.as_tensor(self.joint.pattern.diagonal, device=selected.device)]
         return self.joint.layout.split(variance + self._moves.square().sum(1))[term].clamp_min(0).sqrt()
 
-    @torch.no_grad()
-    def predictors(
-        self,
-        table: pd.DataFrame,
-        *,
-        uncertainty: Uncertainty = "full",
-        offset: bool = True,
-        terms: Collection[str] | None = None,
-        memory_mb: float = MEMORY_MB,
+    def _predictors(
+        self, table: pd.DataFrame, uncertainty: Uncertainty, offset: bool, terms: Collection[str] | None, mb: float
     ) -> tuple[Tensor, Tensor | None]:
         posterior = self.covering(table) if terms is None else self._covering_terms(table, terms)
-        return posterior._predictors(Stream(posterior.joint, table, memory_mb, offset, terms), uncertainty)
+        return posterior._streamed(Stream(posterior.joint, table, mb, offset, terms), uncertainty)
 
-    @torch.no_grad()
-    def sample_predictors(
-        self, table: pd.DataFrame, n: int, generator: torch.Generator, *, offset: bool = True, parameters: bool = False
-    ) -> Tensor:
+    def _draws(self, table: pd.DataFrame, n: int, generator: Generator, offset: bool, parameters: bool) -> Tensor:
         posterior = self.covering(table)
         rows = Rows(posterior.joint.layout, table, offset=offset)
         require_memory(24 * n * rows.n * rows.k, f"{n:,} draws of {rows.n:,} rows", "Take fewer.", self.model.device)
@@ -93,30 +83,22 @@ class SparsePosterior(Posterior):
         predictors = torch.stack([rows.predictors(draw).reshape(rows.n, -1) for draw in draws.unbind(2)])
         if parameters:
             slopes = posterior._row_slopes(rows, lambda v: rows.predictors(v).reshape(rows.n, -1))
-            predictors += (slopes @ _normal(slopes.shape[-1], n, generator, slopes.device)).permute(2, 0, 1)
+            predictors += (slopes @ self._normal(generator, slopes.shape[-1], n)).permute(2, 0, 1)
         return predictors
 
-    def sample_deviations(self, n: int, generator: torch.Generator) -> Tensor:
+    def sample_deviations(self, n: int, generator: Generator) -> Tensor:
         """Draws (latent, n) of the full latent vector less its mode, with the parameters taken as known."""
-        return self.mode.covariance.colour(_normal(self.joint.analysis.n_free, n, generator, self.model.device))
+        return self.mode.covariance.colour(self._normal(generator, self.joint.analysis.n_free, n))
 
-    @torch.no_grad()
-    def totals(
-        self,
-        table: pd.DataFrame,
-        sums: Sequence[Sums],
-        *,
-        covariance: bool = True,
-        bias_correct: bool = False,
-        memory_mb: float = MEMORY_MB,
+    def _totals(
+        self, table: pd.DataFrame, sums: Sequence[Sums], covariance: bool, bias_correct: bool, mb: float
     ) -> Totals:
         posterior = self.covering(table)
-        stream = Stream(posterior.joint, table, memory_mb, offset=False)
+        stream = Stream(posterior.joint, table, mb, offset=False)
         if bias_correct:
             posterior._row_covariances.widen(stream)
-        count, size = sum(s.weights.shape[0] for s in sums), posterior.joint.layout.full_size
         if covariance:
-            require_memory(32 * count * (size + count), f"{count:,} totals", "Ask for fewer.", self.model.device)
+            self._require_room_for(sums, posterior.joint.layout.full_size)
         by_column = [Sums(s.weights.tocsc(), s.transform) for s in sums]
         totals: dict[str, Tensor] = {}
         for part, rows in stream:
@@ -138,7 +120,10 @@ class SparsePosterior(Posterior):
         self, rows: Rows, extras: dict[str, Tensor], sums: Sums, covariance: bool, spread: Tensor | None
     ) -> dict[str, Tensor]:
         """What one part of the table adds to some sums, and to their derivatives."""
-        amount = partial(self._amount, rows, extras, sums.transform)
+
+        def amount(inputs: Tensor) -> Tensor:
+            return self._amounts(sums, rows.predictors(inputs), extras)
+
         inputs, weights = rows.inputs(self.mode.point.u), SparseMatrix(sums.weights)
         amounts = amount(inputs)
         share = {"value": weights @ amounts}
@@ -152,24 +137,18 @@ class SparsePosterior(Posterior):
             share["bias_corrected"] = weights @ (amounts + correction)
         return share
 
-    def _amount(
-        self, rows: Rows, extras: dict[str, Tensor], transform: Callable[[Tensor], Tensor] | None, inputs: Tensor
-    ) -> Tensor:
-        density = self.model.likelihood.density(rows.predictors(inputs), **extras)
-        return density if transform is None else transform(density)
-
     @cached_property
     @torch.no_grad()
     def _moves(self) -> Tensor:
         joint, point = self.joint, self.mode.point
 
-        def pinned_and_gradient(_: int) -> Tensor:
+        def exact_and_gradient(_: int) -> Tensor:
             conditions = joint.conditions(with_rest=False)
-            moved = joint.at(joint.pin(point.u, conditions), conditions)
+            moved = joint.at(joint.with_exact(point.u, conditions), conditions)
             return torch.stack([moved.u, moved.gradient])
 
-        pinned, gradient = self.slopes(pinned_and_gradient, torch.stack([point.u, point.gradient]))
-        return pinned - self.mode.covariance.solve(gradient) if gradient.numel() else pinned
+        exact, gradient = self.slopes(exact_and_gradient, torch.stack([point.u, point.gradient]))
+        return exact - self.mode.covariance.solve(gradient) if gradient.numel() else exact
 
     @cached_property
     def _skew(self) -> Tensor:
@@ -180,7 +159,7 @@ class SparsePosterior(Posterior):
             )
         return self.mode.covariance.solve(volume.slope())
 
-    def _predictors(self, stream: Stream, uncertainty: Uncertainty) -> tuple[Tensor, Tensor | None]:
+    def _streamed(self, stream: Stream, uncertainty: Uncertainty) -> tuple[Tensor, Tensor | None]:
         if uncertainty != "none":
             self._row_covariances.widen(stream)
         means, covariances = [], []
@@ -219,8 +198,3 @@ class SparsePosterior(Posterior):
             elif after.is_unique and (positions := after.get_indexer(before)).min() >= 0:
                 start[place][torch.as_tensor(positions, device=start.device)] = self.latent[name]
         return joint.layout.with_summaries(start)
-
-
-def _normal(rows: int, n: int, generator: torch.Generator, device: torch.device) -> Tensor:
-    require_draws(n)
-    return torch.randn(rows, n, dtype=torch.float64, generator=generator, device=generator.device).to(device)

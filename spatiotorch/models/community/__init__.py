@@ -1,0 +1,2 @@
+"""Community dynamics (Thorson, Munch and Swain 2017): species that interact over time.
+Imports no other model type."""

@@ -1,10 +1,12 @@
-"""The tables and figures of community dynamics: the interactions, their axes, stability, and maps by species."""
+"""The tables and figures of community dynamics: the interactions, their axes, measures, and maps by species."""
 
 from collections.abc import Iterator
 from functools import cache, partial
 
-from spatiotorch import community
 from spatiotorch.config.config import Config
+from spatiotorch.models.community import plots
+from spatiotorch.models.community.matrix import eigenanalysis, interactions
+from spatiotorch.models.community.stability import stability
 from spatiotorch.results.fit import Fit
 from spatiotorch.runs.output import Output
 
@@ -12,24 +14,24 @@ from spatiotorch.runs.output import Output
 def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     title = "Interactions"
     caption = "The effect of the log density of `source` on the growth of `target`, with the Wald test that it is zero."
-    yield Output("interactions", title, caption, partial(community.interactions, fit))
+    yield Output("interactions", title, caption, partial(interactions, fit))
     caption = "The interaction matrix B, with standard errors in brackets. A star marks p < 0.05."
-    yield Output("interactions", title, caption, partial(community.plot_interactions, fit))
+    yield Output("interactions", title, caption, partial(plots.plot_interactions, fit))
 
-    title, axes = "Regulated and unregulated axes", cache(partial(community.eigenanalysis, fit))
+    title, axes = "Regulated and unregulated axes", cache(partial(eigenanalysis, fit))
     caption = "The eigenvalues of B. `modulus` is the share of a disturbance along the axis that is left after a step."
     yield Output("eigenvalues", title, caption, lambda: axes().eigenvalues)
     caption = "The eigenvectors of B."
     yield Output("eigenvectors", title, caption, lambda: axes().eigenvectors, in_report=False)
     caption = "How the species move together along each axis. One with an eigenvalue of 1 follows a random walk."
-    yield Output("eigenvectors", title, caption, partial(community.plot_eigenvectors, fit))
+    yield Output("eigenvectors", title, caption, partial(plots.plot_eigenvectors, fit))
 
-    stability = community.stability(fit)
-    yield Output("stability", "Stability", stability.statement, lambda: stability.table)
+    measures = stability(fit)
+    yield Output("stability", "Stability", measures.statement, lambda: measures.table)
 
     caption = "The change that the interactions do not explain, and how it is shared among the species."
-    yield Output("process_covariance", "Process errors", caption, partial(community.plot_covariance, fit))
+    yield Output("process_covariance", "Process errors", caption, partial(plots.plot_covariance, fit))
     caption = "Each species' log density at evenly spaced times, without covariates, on a colour scale of its own."
-    yield Output("log_density", "Density by species", caption, partial(community.plot_density, fit))
+    yield Output("log_density", "Density by species", caption, partial(plots.plot_density, fit))
     caption = "Where each species grows faster or slower than on average, at the same densities."
-    yield Output("productivity", "Productivity", caption, partial(community.plot_productivity, fit))
+    yield Output("productivity", "Productivity", caption, partial(plots.plot_productivity, fit))

@@ -16,11 +16,12 @@ from spatiotorch.config.mesh_settings import MeshSettings
 from spatiotorch.config.recipe import Context, likelihood_from, model_terms
 from spatiotorch.config.species import SpeciesRecipe
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.formula import Formula
 from spatiotorch.nn.interactions.forms import Form, interaction_matrix
 from spatiotorch.nn.precisions.variables import Variables
 from spatiotorch.nn.terms.formula import FormulaParts
 from spatiotorch.nn.terms.smooth import Smooth
-from spatiotorch.tables import Formula, Levels
+from spatiotorch.tables import Levels
 
 
 class InteractionSettings(Settings):

@@ -1,0 +1,2 @@
+"""Density dependence (Thorson 2022), an option of distribution models.
+Imports no other model type."""

@@ -5,10 +5,10 @@ from functools import partial
 
 import pandas as pd
 
-from spatiotorch import density_dependence
 from spatiotorch.analysis.terms import slots_of
 from spatiotorch.config.config import Config
-from spatiotorch.models.density_dependence.response import spatial_terms
+from spatiotorch.models.density_dependence import plots, response
+from spatiotorch.models.density_dependence.projection import area_abundance, project
 from spatiotorch.nn.terms.density_dependence import DensityResponse
 from spatiotorch.results.fit import Fit
 from spatiotorch.runs.output import Output, predicts_density
@@ -23,26 +23,26 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
         "Where the response is positive, density rises faster than elsewhere as the population grows. The series is "
         "the abundance that it responds to, with a 95% interval unless it is taken as known."
     )
-    yield Output("response_field", _TITLE, caption, partial(density_dependence.plot_response_field, fit))
-    if spatial_terms(fit):
+    yield Output("response_field", _TITLE, caption, partial(plots.plot_response_field, fit))
+    if response.spatial_terms(fit):
         caption = "The correlation of the response with the spatial field. Below zero, growth means spreading out."
         yield Output("response_correlation", _TITLE, caption, partial(_correlation, fit, config))
     caption = "The response in each cell of the grid, or else at each observation."
-    yield Output("response_field", _TITLE, caption, partial(density_dependence.response_field, fit, config.grid), False)
+    yield Output("response_field", _TITLE, caption, partial(response.response_field, fit, config.grid), False)
     caption = "The centred log abundance at each sampled time."
-    yield Output("abundance_series", _TITLE, caption, partial(density_dependence.abundance_series, fit), False)
+    yield Output("abundance_series", _TITLE, caption, partial(response.abundance_series, fit), False)
     if config.grid is None or not predicts_density(fit):
         return
     projected = "Density at the lowest, middle and highest abundance, with other yearly changes averaged out."
     curve = "The area occupied from the lowest abundance to the highest. Under a log link, only the response moves it."
     for name, caption, table, figure in (
-        ("projection", projected, density_dependence.project, density_dependence.plot_projection),
-        ("area_abundance", curve, density_dependence.area_abundance, density_dependence.plot_area_abundance),
+        ("projection", projected, project, plots.plot_projection),
+        ("area_abundance", curve, area_abundance, plots.plot_area_abundance),
     ):
         yield Output(name, _TITLE, caption, partial(figure, fit, config.grid, area=config.area))
         yield Output(name, _TITLE, caption, partial(table, fit, config.grid, area=config.area), in_report=False)
 
 
 def _correlation(fit: Fit, config: Config) -> pd.DataFrame:
-    estimate = density_dependence.response_correlation(fit, config.grid, area=config.area)
+    estimate = response.response_correlation(fit, config.grid, area=config.area)
     return pd.DataFrame({"over": ["observations" if config.grid is None else "the grid"], "estimate": [estimate]})

@@ -9,13 +9,14 @@ from spatiotorch.analysis.results import group_notes, wald
 from spatiotorch.analysis.terms import meshes, places_of, slots_of, term_values
 from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.expression import Expression
 from spatiotorch.laplace.posterior import MEMORY_MB, Latent
 from spatiotorch.nn.model import Slot
 from spatiotorch.nn.terms.density_dependence import GIVEN, DensityResponse
 from spatiotorch.nn.terms.field import Field
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.intervals import normal_quantile
-from spatiotorch.tables import Expression, describe_rows
+from spatiotorch.tables import describe_rows
 
 
 def response_field(

@@ -1,1 +1,2 @@
-"""The tables and figures of a run. Each model type lists its own in the module of its name."""
+"""Distribution models of one response in space and time, as in sdmTMB.
+May import its options, `density_dependence` and `local_trends`."""

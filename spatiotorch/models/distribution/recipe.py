@@ -27,11 +27,13 @@ from spatiotorch.config.recipe import (
     predictor_position,
 )
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.expression import Expression
+from spatiotorch.formulas.formula import Formula, split_formula
 from spatiotorch.models.density_dependence.recipe import DensityDependenceSetting, add_density_dependence
 from spatiotorch.models.distribution.predictor_settings import PredictorSettings, Process
 from spatiotorch.nn.terms.formula import FormulaParts
 from spatiotorch.results.grid import repeated
-from spatiotorch.tables import Expression, Formula, Levels, split_formula
+from spatiotorch.tables import Levels
 
 
 class TrendSettings(Settings):

@@ -16,12 +16,13 @@ from spatiotorch import nn
 from spatiotorch.config.files import Files
 from spatiotorch.config.recipe import Context, FamilySetting, Recipe, families_for, likelihood_from, model_terms, only
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.formulas.formula import Formula, split_formula
 from spatiotorch.models.graphical.recipe_axes import AxisSettings
 from spatiotorch.models.graphical.recipe_paths import OPTIONS, PathSetting, build_paths
 from spatiotorch.nn.paths.field import PathField
 from spatiotorch.nn.paths.notation import arrows
 from spatiotorch.nn.precisions.variables import Variables
-from spatiotorch.tables import Formula, Levels, has_column, split_formula
+from spatiotorch.tables import Levels, has_column
 from spatiotorch.tables.columns import quoted
 from spatiotorch.tables.stacking import stack_responses
 

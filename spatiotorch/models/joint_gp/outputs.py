@@ -7,13 +7,14 @@ import pandas as pd
 
 from spatiotorch.analysis.leave_one_out import leave_one_out
 from spatiotorch.config.config import Config
+from spatiotorch.formulas.expression import Expression
 from spatiotorch.models.joint_gp import plots as figures
 from spatiotorch.models.joint_gp.counts import predict_counts
 from spatiotorch.models.joint_gp.description import correlated_terms, correlations, curve_terms, response_curves
 from spatiotorch.models.joint_gp.recipe import JointGP
 from spatiotorch.results.fit import Fit
 from spatiotorch.runs.output import Output, slug
-from spatiotorch.tables import Expression, Levels, column, has_column
+from spatiotorch.tables import Levels, column, has_column
 
 _MOST_MAPPED = 12
 

@@ -17,12 +17,13 @@ from spatiotorch.config.mesh_settings import MeshSettings
 from spatiotorch.config.recipe import Context, FamilySetting, likelihood_from, only
 from spatiotorch.config.species import SpeciesRecipe
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.expression import Expression
 from spatiotorch.models.joint_gp.starts import choose_start
 from spatiotorch.nn.kernels.species import CorrelationPrior
 from spatiotorch.nn.terms.coregionalised import BOUNDARY, SIZE, BasisProcess, CoregionalisedField
 from spatiotorch.nn.terms.effort import Effort
 from spatiotorch.nn.terms.gaussian_process import GaussianProcess
-from spatiotorch.tables import Expression, Levels
+from spatiotorch.tables import Levels
 
 _LOG_LINK = (
     nn.Poisson,

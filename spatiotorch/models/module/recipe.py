@@ -32,8 +32,13 @@ class UserModule(Recipe):
     options: dict[str, Any] = {}
     _source: str | None = PrivateAttr(default=None)
 
-    def allow(self, files: Files) -> None:
-        """Let the file run. Its text is kept with the other files, so a saved run needs no copy of it."""
+    def load_code(self, files: Files, allowed: bool, config_name: str) -> None:
+        """The file's text is kept with the other files, so a saved run needs no copy of it."""
+        if not allowed:
+            raise InputError(
+                f"The model of {config_name} is built by {self.path}, which is Python code and could do anything. "
+                "If you trust it, pass --allow-code, or allow_code=True in Python."
+            )
         self._source = files.text(self.path)
 
     def prepare(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,7 @@ an eigenvalue c of I + B from -c. No start depends on the order of the species.
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, final
+from typing import Any, final
 
 import numpy as np
 import scipy.linalg
@@ -21,14 +21,13 @@ from spatiotorch.nn.interactions.base import host
 from spatiotorch.nn.interactions.series import PooledSeries
 from spatiotorch.nn.parameter import Parameter
 
-if TYPE_CHECKING:
-    from spatiotorch.nn.terms.dynamics import Dynamics
-
 RIVAL = 6.0  # how far the approximation may put an optimum behind the best, and the likelihood still prefer it
 MAX_RIVALS = 3
 MAX_STEPS = 40
 SAME = 0.05  # matrices whose entries differ by less than this are at one optimum
 STEP = 1e-6
+# The `Dynamics` that is searched. It imports this file, and so cannot be named here.
+DynamicsTerm = Any
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Optimum:
 
 
 @torch.no_grad()
-def search(term: "Dynamics", series: PooledSeries) -> list[dict[str, Tensor]]:
+def search(term: DynamicsTerm, series: PooledSeries) -> list[dict[str, Tensor]]:
     """The term's states at the best few optima."""
     descent, original = Descent(term, series), _state(term)
     if term.interactions.is_chosen:
@@ -57,7 +56,7 @@ def search(term: "Dynamics", series: PooledSeries) -> list[dict[str, Tensor]]:
 class Descent:
     """Minimises the approximation over the term's free parameters, and keeps the distinct optima, the best first."""
 
-    def __init__(self, term: "Dynamics", series: PooledSeries) -> None:
+    def __init__(self, term: DynamicsTerm, series: PooledSeries) -> None:
         self.term, self.series, self.found = term, series, list[Optimum]()
         self._parameters = [part for part in term.modules() if isinstance(part, Parameter) and part.free.any()]
         self._tried: list[np.ndarray] = []

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from spatiotorch.nn.terms.multistart import Working
+from spatiotorch.nn.terms.multistart import WorkingResponse
 
 MAX_SITES = 60
 MAX_VALUES = 600  # times × species; a longer series is cut short, as the work grows with the cube of this
@@ -35,10 +35,10 @@ class PooledSeries:
 
 
 def pooled_series(
-    steps: np.ndarray, species: np.ndarray, space: sp.csr_matrix, places: np.ndarray, working: Working, size: int
+    steps: np.ndarray, species: np.ndarray, space: sp.csr_matrix, places: np.ndarray, rows: WorkingResponse, size: int
 ) -> PooledSeries | None:
     """From each row's step, species and projection, and the vertices' `places`. None if they say too little."""
-    kept = (steps < max(MIN_STEPS, MAX_VALUES // size)) & np.isfinite(working.gradient + working.curvature)
+    kept = (steps < max(MIN_STEPS, MAX_VALUES // size)) & np.isfinite(rows.gradient + rows.curvature)
     if len(np.unique(steps[kept])) < 3 or len(np.unique(species[kept])) < size:
         return None
     cells, row = np.unique((steps * size + species)[kept], return_inverse=True)
@@ -49,10 +49,10 @@ def pooled_series(
     def total(values: np.ndarray) -> np.ndarray:
         return np.bincount(row * shape[1] + site, values[kept], shape[0] * shape[1]).reshape(shape)
 
-    counts, weights = total(np.ones(len(kept))), total(working.curvature).clip(min=0)
+    counts, weights = total(np.ones(len(kept))), total(rows.curvature).clip(min=0)
     if not (weights.sum(axis=0).all() and weights.sum(axis=1).any()):
         return None
-    smooth = _filled(total(working.value), counts, cells % size)
+    smooth = _filled(total(rows.value), counts, cells % size)
     row_weight = weights.mean(axis=1).clip(min=1e-6 * weights.mean())
     expected = np.outer(row_weight, (weights / row_weight[:, None]).mean(axis=0))
     # A cell that says far less than the product claims stays near the mode, rather than become an outlier.
@@ -60,7 +60,7 @@ def pooled_series(
     noise = np.where(counts > 0, 1 / used, 1 / expected)
     row_noise = noise.mean(axis=1)
     members = sp.csr_matrix((1 / np.bincount(site)[site], (site, np.arange(len(site)))))
-    values = smooth - total(working.gradient) / used
+    values = smooth - total(rows.gradient) / used
     return PooledSeries(
         cells, values, smooth, row_noise, (noise / row_noise[:, None]).mean(axis=0), (members @ space).toarray()
     )

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from spatiotorch.domains.coordinates import DEGREE_NAME, PLANAR_NAME
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.formulas.expression import Expression
 from spatiotorch.nn.constraints import Open
 from spatiotorch.nn.parameter import Labels, Parameter
 from spatiotorch.nn.priors import HalfStudentT, Reciprocal
-from spatiotorch.tables import Expression, Levels
+from spatiotorch.tables import Levels
 
 STATIONARY = ("rbf", "matern32")
 KERNELS = (*STATIONARY, "linear", "quadratic", "categorical", "constant")

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.messages import listing
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.tables import Levels, describe_rows
 from spatiotorch.tables import column as cells_of
@@ -63,7 +64,7 @@ class ByGroup(Likelihood):
     def _codes(self, table: pd.DataFrame) -> np.ndarray:
         codes = self._levels.codes(table, unknown="allow")
         if (unknown := codes < 0).any():
-            found = ", ".join(repr(str(cell)) for cell in cells_of(table, self.column)[unknown].unique()[:5])
+            found = listing([repr(str(cell)) for cell in cells_of(table, self.column)[unknown].unique()])
             raise InputError(
                 f"Column {self.column!r} holds {found} in {describe_rows(table, unknown)}, but there are families only "
                 f"for {', '.join(self.labels)}. Give a family for every level, or leave those rows out."

@@ -3,43 +3,29 @@
 import difflib
 import inspect
 from collections.abc import Mapping
-from types import MappingProxyType
 from typing import Any
 
 from spatiotorch.errors import InputError
+from spatiotorch.nn.likelihoods import counts, gaussian_student, hurdle, positive, proportions, tweedie
 from spatiotorch.nn.likelihoods.base import Likelihood
-from spatiotorch.nn.likelihoods.counts import NegativeBinomial1, NegativeBinomial2, Poisson
-from spatiotorch.nn.likelihoods.gaussian_student import Gaussian, StudentT
-from spatiotorch.nn.likelihoods.hurdle import (
-    DeltaGamma,
-    DeltaLognormal,
-    EncounterLognormal,
-    PoissonLinkGamma,
-    PoissonLinkLognormal,
-)
-from spatiotorch.nn.likelihoods.positive import Gamma, Lognormal
-from spatiotorch.nn.likelihoods.proportions import Beta, Binomial
-from spatiotorch.nn.likelihoods.tweedie import Tweedie
 
-FAMILIES: Mapping[str, type[Likelihood]] = MappingProxyType(
-    {
-        "tweedie": Tweedie,
-        "gaussian": Gaussian,
-        "poisson": Poisson,
-        "binomial": Binomial,
-        "nbinom1": NegativeBinomial1,
-        "nbinom2": NegativeBinomial2,
-        "gamma": Gamma,
-        "lognormal": Lognormal,
-        "student_t": StudentT,
-        "beta": Beta,
-        "delta_gamma": DeltaGamma,
-        "delta_lognormal": DeltaLognormal,
-        "poisson_link_gamma": PoissonLinkGamma,
-        "poisson_link_lognormal": PoissonLinkLognormal,
-        "encounter_lognormal": EncounterLognormal,
-    }
-)
+FAMILIES: Mapping[str, type[Likelihood]] = {
+    "tweedie": tweedie.Tweedie,
+    "gaussian": gaussian_student.Gaussian,
+    "poisson": counts.Poisson,
+    "binomial": proportions.Binomial,
+    "nbinom1": counts.NegativeBinomial1,
+    "nbinom2": counts.NegativeBinomial2,
+    "gamma": positive.Gamma,
+    "lognormal": positive.Lognormal,
+    "student_t": gaussian_student.StudentT,
+    "beta": proportions.Beta,
+    "delta_gamma": hurdle.DeltaGamma,
+    "delta_lognormal": hurdle.DeltaLognormal,
+    "poisson_link_gamma": hurdle.PoissonLinkGamma,
+    "poisson_link_lognormal": hurdle.PoissonLinkLognormal,
+    "encounter_lognormal": hurdle.EncounterLognormal,
+}
 
 
 def family(name: str, **options: Any) -> Likelihood:

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.expression import Expression
 from spatiotorch.nn.constraints import Open
 from spatiotorch.nn.likelihoods.base import NO_ZEROS, ONLY_ZEROS, Family
 from spatiotorch.nn.likelihoods.special import draw_gamma, on_host
 from spatiotorch.nn.likelihoods.support import Support, refuse_rows
 from spatiotorch.nn.parameter import Parameter
-from spatiotorch.tables import Expression
 
 
 def logit_derivatives(successes: Tensor, failures: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:

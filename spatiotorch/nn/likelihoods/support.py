@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.errors import InputError
+from spatiotorch.messages import listing
 from spatiotorch.tables import describe_rows
 
 
@@ -50,6 +51,5 @@ class Support(Enum):
 def refuse_rows(table: pd.DataFrame, bad: np.ndarray, values: np.ndarray, problem: str, remedy: str) -> None:
     """If any row is `bad`, raise an error with those rows and their first few distinct values."""
     if bad.any():
-        distinct = pd.unique(values[bad])
-        shown = ", ".join(f"{value:.15g}" for value in distinct[:5]) + (", ..." if len(distinct) > 5 else "")
+        shown = listing([f"{value:.15g}" for value in pd.unique(values[bad])])
         raise InputError(f"{problem}, but holds {shown} in {describe_rows(table, bad)}. {remedy}")

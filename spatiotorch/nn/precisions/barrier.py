@@ -47,11 +47,11 @@ class Barrier(MeshPrecision):
         anisotropy: Anisotropy | bool = False,
         projection: Projection = "linear",
     ) -> None:
-        from spatiotorch.domains.polygons import triangles_on
+        from spatiotorch.domains.polygons import lie_on
 
         if not 0 < range_fraction <= 1:
             raise InputError(f"`range_fraction` must be above 0 and at most 1, not {range_fraction}.")
-        on_land = triangles_on(mesh, land, "land")
+        on_land = lie_on(mesh.vertices[mesh.triangles].mean(axis=1), mesh.crs, land, "land")
         where = f"The mesh spans {describe_box(mesh.vertices)}{'' if mesh.crs is None else ' km'}."
         if on_land.all():
             raise InputError(f"The whole mesh is on land. {where} The polygons must outline the land, not the water.")

@@ -11,12 +11,12 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from spatiotorch.formulas.formula import Formula
 from spatiotorch.linalg import Pattern
 from spatiotorch.nn.constraints import Closed, Open, Scale
 from spatiotorch.nn.kernels.correlation import cholesky_factor, pair_indices
 from spatiotorch.nn.parameter import Derived, Parameter
 from spatiotorch.nn.precisions.base import Precision
-from spatiotorch.tables import Formula
 
 # Few groups often put the optimum at a correlation of ±1, where there is no precision. This bound stands for it.
 MAX_CORRELATION = 0.9999

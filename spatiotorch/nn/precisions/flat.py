@@ -8,9 +8,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from spatiotorch.formulas.formula import Formula
 from spatiotorch.linalg import Pattern
 from spatiotorch.nn.precisions.base import Precision
-from spatiotorch.tables import Formula
 
 
 @final

@@ -16,12 +16,14 @@ from torch import Tensor
 
 from spatiotorch.domains import splines
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.expression import Expression
+from spatiotorch.formulas.formula import Formula
 from spatiotorch.linalg import Pattern
 from spatiotorch.nn.constraints import Scale
 from spatiotorch.nn.parameter import Parameter
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.indicators import row_kronecker
-from spatiotorch.tables import Expression, Formula, describe_rows
+from spatiotorch.tables import describe_rows
 
 MAX_K = 500
 

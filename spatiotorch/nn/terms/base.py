@@ -129,6 +129,10 @@ class Term(Module, ABC):
     def penalty(self) -> Penalty | None:
         return None
 
+    def _time_and_species(self) -> tuple[str, str] | None:
+        """The columns that a model takes from this term unless it is given others."""
+        return None
+
     def derived_from(self, latent: Tensor) -> dict[str, Derived]:
         """Functions of the term's latent values to list in the table of parameters."""
         return {}

@@ -30,12 +30,12 @@ from spatiotorch.nn.precisions.dynamics import LEAST_PRODUCTIVITY_SD, Shocks, Sp
 from spatiotorch.nn.precisions.kronecker import Kronecker
 from spatiotorch.nn.terms.base import Design, Start, Term
 from spatiotorch.nn.terms.fixed import Fixed
-from spatiotorch.nn.terms.multistart import Searching, Working
+from spatiotorch.nn.terms.multistart import MultiStartTerm, WorkingResponse
 from spatiotorch.tables import Levels
 
 
 @final
-class Dynamics(Searching):
+class Dynamics(MultiStartTerm):
     """The `LatentModel` takes its `time` and `species` from this term, unless it is given others.
 
     The term carries each species' level, so a coefficient of a `Fixed` beside it that would repeat a level, such as
@@ -131,7 +131,10 @@ class Dynamics(Searching):
         self.productivity_mean.suggest(-self.reference)
         self.initial_offset.suggest(self.centre + self.reference)
 
-    def starts(self, design: Design, working: Working) -> list[dict[str, Tensor]]:
+    def _time_and_species(self) -> tuple[str, str]:
+        return self.time, self.species
+
+    def starts(self, design: Design, working: WorkingResponse) -> list[dict[str, Tensor]]:
         mesh = self.space.mesh
         places = np.arange(self.space.size)[:, None] if mesh is None else mesh.vertices
         series = pooled_series(*self._positions(design), places, working, len(self.levels))

@@ -8,9 +8,10 @@ import pandas as pd
 import torch
 
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.expression import Expression
 from spatiotorch.nn.terms.base import Design
 from spatiotorch.nn.terms.offset import Offset
-from spatiotorch.tables import Expression, Levels, describe_rows
+from spatiotorch.tables import Levels, describe_rows
 
 
 @final

@@ -5,11 +5,11 @@ import pandas as pd
 import scipy.sparse as sp
 
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.expression import Expression
 from spatiotorch.nn.parameter import Parameter
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.scaled import Scaled
 from spatiotorch.nn.terms.base import Design, Start, Term
-from spatiotorch.tables import Expression
 
 
 class Field(Term):

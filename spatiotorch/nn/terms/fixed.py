@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.formula import Formula, split_formula
 from spatiotorch.linalg import SparseMatrix
 from spatiotorch.nn.constraints import Real
 from spatiotorch.nn.parameter import Derived, Parameter
 from spatiotorch.nn.precisions.flat import Flat
 from spatiotorch.nn.terms.base import Design, Start, Term
-from spatiotorch.tables import Formula, split_formula
 
 
 @final

@@ -12,6 +12,7 @@ import pandas as pd
 
 from spatiotorch.errors import InputError
 from spatiotorch.formulas.factors import Grouping, learn_factor
+from spatiotorch.formulas.formula import Formula, split_formula
 from spatiotorch.formulas.parser import Token, parse, refuse, tokenize
 from spatiotorch.nn.precisions.coefficients import Coefficients
 from spatiotorch.nn.precisions.iid import IID
@@ -21,7 +22,6 @@ from spatiotorch.nn.terms.field import Field
 from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.nn.terms.random_coefficients import Grouped
 from spatiotorch.nn.terms.smooth import Smooth
-from spatiotorch.tables import Formula, split_formula
 from spatiotorch.tables.columns import quoted
 
 _SMOOTHS = ("s", "t2")

@@ -11,7 +11,7 @@ from spatiotorch.nn.terms.base import Design, Term
 
 
 @dataclass(frozen=True)
-class Working:
+class WorkingResponse:
     """For each row: the term's part of the predictor at the mode, and there the slope and curvature of -log p(y)."""
 
     value: np.ndarray
@@ -19,7 +19,7 @@ class Working:
     curvature: np.ndarray
 
 
-class Searching(Term, ABC):
+class MultiStartTerm(Term, ABC):
     """A fit tries each of `starts` briefly and goes on from the best. A fitted model does not search again."""
 
     has_searched: Tensor
@@ -29,5 +29,5 @@ class Searching(Term, ABC):
         self.register_buffer("has_searched", torch.tensor(False))
 
     @abstractmethod
-    def starts(self, design: Design, working: Working) -> list[dict[str, Tensor]]:
+    def starts(self, design: Design, working: WorkingResponse) -> list[dict[str, Tensor]]:
         """Values for the term's `load_state_dict`, the most promising first; none to keep the present ones."""

@@ -4,8 +4,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from spatiotorch.formulas.expression import Expression
 from spatiotorch.nn.terms.base import Design, Term
-from spatiotorch.tables import Expression
 
 
 class Offset(Term):

@@ -68,7 +68,7 @@ def announce(model: LatentModel, groups: list[Degenerate]) -> None:
                 "Fit by maximum likelihood, or leave those rows out."
             )
     if groups:
-        shown = listing(groups, 8, clauses=True)
+        shown = listing(groups, 8, separator="; ")
         unseen = any(list(group.levels) == [model.species] and group.reason == ONLY_ZEROS for group in groups)
         advice = " A species with only zeros says nothing of its fields, which may fail the fit: leave it out." * unseen
         warnings.warn(

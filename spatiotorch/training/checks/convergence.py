@@ -1,8 +1,6 @@
 """The convergence checklist, in plain words."""
 
-from dataclasses import dataclass
 from itertools import compress
-from typing import Literal
 
 import numpy as np
 
@@ -11,16 +9,8 @@ from spatiotorch.nn.constraints import Scale
 from spatiotorch.nn.naming import Names
 from spatiotorch.nn.parameter import Module, Parameter
 from spatiotorch.nn.precisions.range_floor import Resolvable
+from spatiotorch.results.record import Check
 from spatiotorch.training.optim.information_newton import CLOSE_ENOUGH, InformationNewton
-
-
-@dataclass(frozen=True)
-class Check:
-    """A "note" is worth knowing but leaves the fit converged; "failed" does not."""
-
-    name: str
-    status: Literal["ok", "note", "failed"]
-    message: str
 
 
 def gradient_check(optimizer: InformationNewton, ran_out: bool) -> Check:
@@ -35,7 +25,7 @@ def gradient_check(optimizer: InformationNewton, ran_out: bool) -> Check:
         "gradient",
         "failed",
         f"The gradient is not zero: the optimum may be {distance:.2g} standard errors away, and the steepest parameter "
-        f"is {optimizer.surface.vector.names[int(gradient.argmax())]}. {advice}, or simplify the model.",
+        f"is {optimizer.objective.vector.names[int(gradient.argmax())]}. {advice}, or simplify the model.",
     )
 
 
@@ -61,7 +51,7 @@ def hessian_check(optimizer: InformationNewton, infinite: np.ndarray) -> Check:
 def boundary_check(optimizer: InformationNewton) -> Check:
     if not optimizer.at_bound.any():
         return Check("boundary", "ok", "No variance is zero, and no other estimate is on a bound.")
-    owners = [named.item for named, _, _ in optimizer.surface.vector.entries]
+    owners = [named.item for named, _, _ in optimizer.objective.vector.entries]
     is_sd = np.array(
         [isinstance(p, Parameter) and isinstance(p.constraint, Scale) and p.constraint.power > 0 for p in owners]
     )
@@ -80,9 +70,9 @@ def boundary_check(optimizer: InformationNewton) -> Check:
 
 def plausibility_check(optimizer: InformationNewton) -> Check:
     """What the modules say of their own estimates, such as a range beyond the domain."""
-    vector = optimizer.surface.vector
+    vector = optimizer.objective.vector
     concerns = []
-    for named in Names(optimizer.surface.laplace.model).modules:
+    for named in Names(optimizer.objective.laplace.model).modules:
         assert isinstance(named.item, Module)
         entries = vector.entries_of(named.item)
         if not (entries and (optimizer.without_effect | optimizer.at_bound)[entries].all()):
@@ -94,4 +84,4 @@ def plausibility_check(optimizer: InformationNewton) -> Check:
 
 
 def _listed(optimizer: InformationNewton, chosen: np.ndarray) -> str:
-    return listing(list(compress(optimizer.surface.vector.names, chosen)), 12)
+    return listing(list(compress(optimizer.objective.vector.names, chosen)), 12)

@@ -18,11 +18,13 @@ from torch import Tensor
 
 from spatiotorch.errors import SpatiotorchWarning
 from spatiotorch.laplace.posterior import Posterior
-from spatiotorch.nn.likelihoods import Binomial, ByGroup, Poisson
+from spatiotorch.nn.likelihoods.by_group import ByGroup
+from spatiotorch.nn.likelihoods.counts import Poisson
+from spatiotorch.nn.likelihoods.proportions import Binomial
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.terms.coregionalised import CoregionalisedTerm
+from spatiotorch.results.record import Check
 from spatiotorch.tables import Levels
-from spatiotorch.training.checks.convergence import Check
 
 # The excess must both matter (standard errors are then a fifth too small) and be beyond chance, in standard deviations.
 MOST_RATIO = 1.5

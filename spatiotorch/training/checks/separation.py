@@ -11,9 +11,9 @@ from spatiotorch.laplace.posterior import Posterior
 from spatiotorch.messages import listing
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.terms.fixed import Fixed
+from spatiotorch.results.record import Check
 from spatiotorch.tables import describe_rows
 from spatiotorch.training.checks.all_zero_groups import Degenerate
-from spatiotorch.training.checks.convergence import Check
 from spatiotorch.training.optim.hessian import UNKNOWN
 
 
@@ -65,7 +65,7 @@ def require_informed_coefficients(model: LatentModel, table: pd.DataFrame) -> No
             names = list(compress(term.formula.names, free))
             if findings := find_collinear(term.formula(counted)[:, free], names):
                 raise InputError(
-                    f"In these rows, leaving out any of weight zero, {listing(findings, clauses=True)}. Those "
+                    f"In these rows, leaving out any of weight zero, {listing(findings, separator='; ')}. Those "
                     f"coefficients of '{slot.name}' cannot be estimated. Build the model again for the rows that "
                     "count, or fix them."
                 )

@@ -21,7 +21,7 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
     return np.triu(np.linalg.inv(lower).T) / size[:, None]
 
 
-def guiding_matrix(information: np.ndarray, gradient: np.ndarray, folds: np.ndarray, limits: np.ndarray) -> np.ndarray:
+def initial_hessian(information: np.ndarray, gradient: np.ndarray, folds: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """The information, with the curvature that a fold itself gives when the gradient points at it.
 
     Near a bound the objective is c + a d² in the distance d, so its curvature is gradient / d, while the information
@@ -33,15 +33,15 @@ def guiding_matrix(information: np.ndarray, gradient: np.ndarray, folds: np.ndar
 
 def updated(matrix: np.ndarray, pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """BFGS updates for these steps and changes of gradient, with Powell's damping to stay positive definite."""
-    for step, turn in pairs:
+    for step, change in pairs:
         expected = matrix @ step
-        bend, seen = step @ expected, step @ turn
+        bend, seen = step @ expected, step @ change
         if not bend > 0:
             continue
         if seen < 0.2 * bend:
             share = 0.8 * bend / (bend - seen)
-            turn = share * turn + (1 - share) * expected
-        matrix = matrix - np.outer(expected, expected) / bend + np.outer(turn, turn) / (step @ turn)
+            change = share * change + (1 - share) * expected
+        matrix = matrix - np.outer(expected, expected) / bend + np.outer(change, change) / (step @ change)
     return matrix
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatiotorch.training.optim.bfgs import guiding_matrix, inverse_root
-from spatiotorch.training.optim.objective import Surface, Visit
+from spatiotorch.training.optim.bfgs import initial_hessian, inverse_root
+from spatiotorch.training.optim.objective import Evaluation, Objective
 
 STEP = 1e-4
 # The mode after one Newton step from the optimum's is off by about STEP², which is the error of the difference itself.
@@ -55,47 +55,47 @@ class Curvature:
         return matrix
 
 
-def whitening(surface: Surface, at: Visit, information: np.ndarray, free: np.ndarray) -> np.ndarray:
+def whitening(objective: Objective, at: Evaluation, information: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Entries of θ by directions that the information makes uncorrelated, each one standard error long."""
-    guide = guiding_matrix(information, at.gradient, at.past_folds, surface.step_limits)
+    initial = initial_hessian(information, at.gradient, at.past_folds, objective.step_limits)
     directions = np.zeros((len(free), int(free.sum())))
-    directions[free] = inverse_root(guide[np.ix_(free, free)])
+    directions[free] = inverse_root(initial[np.ix_(free, free)])
     return directions
 
 
-def measure_curvature(surface: Surface, at: Visit, directions: np.ndarray, free: np.ndarray) -> Curvature:
+def measure_curvature(objective: Objective, at: Evaluation, directions: np.ndarray, free: np.ndarray) -> Curvature:
     columns = np.zeros((directions.shape[1], directions.shape[1]))
     # Parts of the objective with no parameter in common are differenced at the same time.
-    part = surface.laplace.engine.independent_parts(surface.vector)[free]
+    part = objective.laplace.engine.independent_parts(objective.vector)[free]
     place = np.array([np.count_nonzero(part[:k] == part[k]) for k in range(len(part))])
     together = [place == number for number in np.unique(place)]
     # Where only coefficients move, only their own gradient is needed: symmetry gives the rest.
-    is_linear = np.isinf(surface.step_limits)
+    is_linear = np.isinf(objective.step_limits)
     cheap = np.zeros(len(part), dtype=bool)
     for chosen in together:
         cheap[chosen] = not directions[~is_linear][:, chosen].any()
     for kind, entries in ((cheap, is_linear), (~cheap, np.ones_like(free))):
         batch = [chosen for chosen in together if kind[chosen].all()]
-        with surface.vector.differentiating(entries):
-            changes = _differences(surface, at, [directions[:, chosen].sum(axis=1) for chosen in batch])
+        with objective.vector.differentiating(entries):
+            changes = _differences(objective, at, [directions[:, chosen].sum(axis=1) for chosen in batch])
         for chosen, change in zip(batch, changes, strict=True):
             columns[chosen] = np.where(part[chosen, None] == part, change @ directions, 0)
     columns[np.ix_(cheap, ~cheap)] = columns[np.ix_(~cheap, cheap)].T
     noise = float(np.abs(columns - columns.T).max(initial=0))
     values, vectors = np.linalg.eigh((columns + columns.T) / 2)
     axes = directions @ vectors
-    limited = np.isfinite(surface.step_limits)
+    limited = np.isfinite(objective.step_limits)
     widest = np.abs(axes[limited]).max(axis=0, initial=0) / np.sqrt(np.maximum(np.abs(values), 1e-300))
     shares = np.abs(axes) / np.sqrt(np.square(directions).sum(axis=1, keepdims=True)).clip(min=1e-300)
     shares /= shares.max(axis=0, initial=1e-300)
     return Curvature(values, axes, (values < max(FLAT, noise)) | (widest > UNKNOWN), shares, noise)
 
 
-def _differences(surface: Surface, at: Visit, directions: list[np.ndarray]) -> np.ndarray:
+def _differences(objective: Objective, at: Evaluation, directions: list[np.ndarray]) -> np.ndarray:
     """Forwards, or else backwards. With no value on either side a direction counts as flat, which fails the fit."""
     changes, left = np.zeros((len(directions), len(at.theta))), list(range(len(directions)))
     for step in (STEP, -STEP):
-        gradients = surface.gradients([at.theta + step * directions[k] for k in left], at, INNER_TOLERANCE)
+        gradients = objective.gradients([at.theta + step * directions[k] for k in left], at, INNER_TOLERANCE)
         for k, gradient in zip(left.copy(), gradients, strict=True):
             if gradient is not None:
                 changes[k] = (gradient - at.gradient) / step

@@ -8,10 +8,10 @@ import torch
 
 from spatiotorch.errors import NumericalError
 from spatiotorch.laplace.module import Laplace
-from spatiotorch.laplace.sparse.mode import FINEST
-from spatiotorch.training.optim.bfgs import guiding_matrix, limited_step, updated
+from spatiotorch.laplace.tolerances import FINEST
+from spatiotorch.training.optim.bfgs import initial_hessian, limited_step, updated
 from spatiotorch.training.optim.hessian import Curvature, measure_curvature, whitening
-from spatiotorch.training.optim.objective import Closure, Surface, Visit
+from spatiotorch.training.optim.objective import Closure, Evaluation, Objective
 
 TOLERANCE = 2e-6  # the Newton decrement, a squared distance in standard errors, at which to measure the Hessian
 CLOSE_ENOUGH = 1e-4  # the decrement by the measured Hessian up to which that Hessian stands for the optimum's
@@ -35,18 +35,18 @@ class InformationNewton(torch.optim.Optimizer):
         decrement: the squared length of the remaining Newton step, in standard errors.
     """
 
-    at: Visit
+    at: Evaluation
     rough_root: np.ndarray
     _next: tuple[np.ndarray, np.ndarray]
 
     def __init__(self, laplace: Laplace, *, standard_errors: bool = True) -> None:
         # A torch optimiser refuses an empty list, but a model may have nothing to estimate.
         super().__init__([{"params": list(laplace.parameters())}], {})
-        self.surface = Surface(laplace)
+        self.objective = Objective(laplace)
         self.standard_errors = standard_errors
         self.finished, self.steps, self.decrement = False, 0, np.inf
         self.curvature: Curvature | None = None
-        size = len(self.surface.vector)
+        size = len(self.objective.vector)
         self.at_bound, self.without_effect = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
         self._releases = np.zeros(size, dtype=int)
         self._information: np.ndarray | None = None
@@ -57,7 +57,7 @@ class InformationNewton(torch.optim.Optimizer):
 
     def step(self, closure: Closure | None = None) -> Any:
         self._closure = closure
-        with self.surface.sharing_threads():
+        with self.objective.sharing_threads():
             if self.steps == 0:
                 self._begin()
             try:
@@ -67,7 +67,7 @@ class InformationNewton(torch.optim.Optimizer):
                     if not self._refine():
                         self._conclude()
             finally:
-                self.surface.return_to(self.at)
+                self.objective.return_to(self.at)
         self.steps += 1
         return torch.tensor(self.at.value, dtype=torch.float64)
 
@@ -76,24 +76,24 @@ class InformationNewton(torch.optim.Optimizer):
         self._closure = None
         if not self.finished:
             self._measurements = MAX_MEASUREMENTS
-            with self.surface.sharing_threads():
+            with self.objective.sharing_threads():
                 self._refine()
                 self._conclude()
-            self.surface.return_to(self.at)
+            self.objective.return_to(self.at)
 
     def _begin(self) -> None:
-        theta, folds = self.surface.vector.get().numpy(), self.surface.vector.past_folds().numpy()
+        theta, folds = self.objective.vector.get().numpy(), self.objective.vector.past_folds().numpy()
         # On a bound the gradient is zero whatever the data say, so a start there is moved off it.
         theta = np.where(np.abs(folds) < OFF_BOUND, theta - folds + np.copysign(4 * OFF_BOUND, folds), theta)
         try:
-            self.at = self.surface.visit(theta, None, 1e-3, self._closure)
+            self.at = self.objective.evaluate(theta, None, 1e-3, self._closure)
         except NumericalError as error:
             raise NumericalError(f"The model cannot be evaluated at its starting values. {error}") from error
 
     def _plan(self) -> bool:
         """Choose the next step, and say whether it is too small to take."""
         matrix, free = self._matrix(), ~self.at_bound
-        step, limits = np.zeros_like(self.at.theta), self.surface.step_limits[free]
+        step, limits = np.zeros_like(self.at.theta), self.objective.step_limits[free]
         step[free], self.decrement = limited_step(matrix[np.ix_(free, free)], self.at.gradient[free], limits)
         self._next = step, matrix
         # The curvature of a barely known parameter can change much within a small share of its standard error.
@@ -113,7 +113,7 @@ class InformationNewton(torch.optim.Optimizer):
         if self.at.tolerance <= FINEST:
             return False
         try:
-            self.at = self._visit(self.at.theta)
+            self.at = self._evaluate(self.at.theta)
         except NumericalError:
             self.at = replace(self.at, tolerance=FINEST)
         return True
@@ -122,9 +122,9 @@ class InformationNewton(torch.optim.Optimizer):
         if self._measured is not None:
             return updated(self._measured, self._pairs)
         if self._information is None:
-            self._information, self._age = self.surface.information(self.at), 0
-        guide = guiding_matrix(self._information, self.at.gradient, self.at.past_folds, self.surface.step_limits)
-        return updated(guide, self._pairs)
+            self._information, self._age = self.objective.information(self.at), 0
+        initial = initial_hessian(self._information, self.at.gradient, self.at.past_folds, self.objective.step_limits)
+        return updated(initial, self._pairs)
 
     def _move(self, step: np.ndarray, matrix: np.ndarray) -> bool:
         """Search along `step`, and go to the first point that is enough of an improvement."""
@@ -136,7 +136,7 @@ class InformationNewton(torch.optim.Optimizer):
         for _ in range(20):
             theta = np.where(snapped, at.theta - np.where(snapped, at.past_folds, 0), at.theta + length * step)
             try:
-                trial = self._visit(theta, tolerance)
+                trial = self._evaluate(theta, tolerance)
             except NumericalError:
                 length, snapped = length / 4, snapped & False
                 continue
@@ -153,7 +153,7 @@ class InformationNewton(torch.optim.Optimizer):
                 break
         return False
 
-    def _accept(self, trial: Visit) -> None:
+    def _accept(self, trial: Evaluation) -> None:
         fall, pair = self.at.value - trial.value, (trial.theta - self.at.theta, trial.gradient - self.at.gradient)
         self.at, self._age = trial, self._age + 1
         if fall > STALE:
@@ -171,15 +171,15 @@ class InformationNewton(torch.optim.Optimizer):
             return
         self._measurements += 1
         last = self._measurements >= MAX_MEASUREMENTS
-        information = self.surface.information(self.at)
-        self.without_effect = self.surface.without_effect(self.at_bound, information)
+        information = self.objective.information(self.at)
+        self.without_effect = self.objective.without_effect(self.at_bound, information)
         free = ~(self.at_bound | self.without_effect)
-        self.rough_root = whitening(self.surface, self.at, information, free)
+        self.rough_root = whitening(self.objective, self.at, information, free)
         if not self.standard_errors:
             self.finished = True
             return
-        self.surface.require_own_objective(self.at)
-        self.curvature = curvature = measure_curvature(self.surface, self.at, self.rough_root, free)
+        self.objective.require_own_objective(self.at)
+        self.curvature = curvature = measure_curvature(self.objective, self.at, self.rough_root, free)
         self.decrement = self._measured_decrement(curvature)
         # A curved ridge looks like a shallow bowl unless the gradient has all but vanished.
         doubtful = curvature.values.min(initial=1) < 1e-2 and self.decrement > 1e-9 and not curvature.flat.any()
@@ -201,7 +201,7 @@ class InformationNewton(torch.optim.Optimizer):
         root = curvature.root[:, ~curvature.flat]
         before = self.at, self.decrement
         try:
-            self.at = self._visit(self.at.theta - root @ (root.T @ self.at.gradient))
+            self.at = self._evaluate(self.at.theta - root @ (root.T @ self.at.gradient))
         except NumericalError:
             return
         self.decrement = self._measured_decrement(curvature)
@@ -213,10 +213,10 @@ class InformationNewton(torch.optim.Optimizer):
         if not self.at_bound.any():
             return False
         try:
-            probe = self._visit(self.at.theta + OFF_BOUND * self.at_bound)
+            probe = self._evaluate(self.at.theta + OFF_BOUND * self.at_bound)
             falling = self.at_bound & (probe.gradient < -1e-7) & (self._releases < 3)
             if falling.any():
-                self.at = self._visit(self.at.theta + 4 * OFF_BOUND * falling)
+                self.at = self._evaluate(self.at.theta + 4 * OFF_BOUND * falling)
         except NumericalError:
             return False
         if falling.any():
@@ -227,10 +227,10 @@ class InformationNewton(torch.optim.Optimizer):
 
     def _leave_saddle(self, curvature: Curvature) -> bool:
         step = curvature.root[:, 0] * (-1 if self.at.gradient @ curvature.root[:, 0] > 0 else 1)
-        step /= max(1.0, (np.abs(step) / self.surface.step_limits).max())
+        step /= max(1.0, (np.abs(step) / self.objective.step_limits).max())
         for length in (1, 0.3, 0.1, 0.03):
             try:
-                trial = self._visit(self.at.theta + length * step)
+                trial = self._evaluate(self.at.theta + length * step)
             except NumericalError:
                 continue
             if trial.value < self.at.value - 1e-7:
@@ -238,8 +238,8 @@ class InformationNewton(torch.optim.Optimizer):
                 return True
         return False
 
-    def _visit(self, theta: np.ndarray, tolerance: float = FINEST) -> Visit:
-        return self.surface.visit(theta, self.at, tolerance, self._closure)
+    def _evaluate(self, theta: np.ndarray, tolerance: float = FINEST) -> Evaluation:
+        return self.objective.evaluate(theta, self.at, tolerance, self._closure)
 
 
 def _as_good_as_zero(distance: np.ndarray, curvature: np.ndarray, limit: float) -> np.ndarray:

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError, NumericalError
-from spatiotorch.laplace.model_lock import taking_turns
+from spatiotorch.laplace.curvature import prior_information
+from spatiotorch.laplace.model_lock import holding_model_lock
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.laplace.parameter_vector import ParameterVector
-from spatiotorch.laplace.sparse.information import prior_information
-from spatiotorch.laplace.sparse.mode import FINEST
-from spatiotorch.linalg import lanes_on
+from spatiotorch.laplace.tolerances import FINEST
+from spatiotorch.linalg import using_thread_pool
 from spatiotorch.nn.constraints import Scale
 from spatiotorch.nn.parameter import Parameter
 from spatiotorch.training.optim.threads import Threads
@@ -27,7 +27,7 @@ Closure = Callable[[], Any]
 
 
 @dataclass(frozen=True)
-class Visit:
+class Evaluation:
     """One evaluation. `past_folds` is each entry's distance from a bound, and `state` the engine's mode."""
 
     theta: np.ndarray
@@ -39,7 +39,7 @@ class Visit:
     state: Any
 
 
-class Surface:
+class Objective:
     def __init__(self, laplace: Laplace) -> None:
         self.laplace = laplace
         self.vector = ParameterVector(laplace.model)
@@ -50,9 +50,9 @@ class Surface:
     def sharing_threads(self) -> AbstractContextManager[None]:
         return self._threads.shared(self.laplace.engine.threads)
 
-    def visit(
-        self, theta: np.ndarray, origin: Visit | None, tolerance: float = FINEST, closure: Closure | None = None
-    ) -> Visit:
+    def evaluate(
+        self, theta: np.ndarray, origin: Evaluation | None, tolerance: float = FINEST, closure: Closure | None = None
+    ) -> Evaluation:
         """Evaluate at θ, seeking the mode from that of `origin`. A `closure` must evaluate and call `backward`."""
         laplace, vector = self.laplace, self.vector
         self.evaluations += 1
@@ -75,19 +75,19 @@ class Surface:
         if not (value.isfinite() and gradient.isfinite().all()):
             raise NumericalError("The objective or its gradient is not finite at these parameter values.")
         folds = vector.past_folds().numpy()
-        return Visit(
+        return Evaluation(
             theta, float(value.detach()), gradient.numpy(), folds, laplace.nll, tolerance, laplace.engine.state
         )
 
-    def gradients(self, thetas: Sequence[np.ndarray], origin: Visit, tolerance: float) -> list[np.ndarray | None]:
+    def gradients(self, thetas: Sequence[np.ndarray], origin: Evaluation, tolerance: float) -> list[np.ndarray | None]:
         """The gradient at each θ, or None where the model cannot be evaluated. Ends back at `origin`."""
-        turn, kept = threading.Lock(), self.laplace.tolerance
+        lock, kept = threading.Lock(), self.laplace.tolerance
 
         def gradient(theta: np.ndarray) -> np.ndarray | None:
             resume = partial(self.vector.set, torch.from_numpy(theta))
-            # The pool is full of these evaluations, so a lane that one handed to it would never be taken.
-            with lanes_on(None), taking_turns(turn, resume), suppress(NumericalError):
-                return self.visit(theta, origin, tolerance).gradient
+            # The pool is full of these evaluations, so a subtree that one handed to it would never be taken.
+            with using_thread_pool(None), holding_model_lock(lock, resume), suppress(NumericalError):
+                return self.evaluate(theta, origin, tolerance).gradient
             return None
 
         pool = self._threads.pool
@@ -99,21 +99,23 @@ class Surface:
             self.laplace.tolerance = kept
             self.return_to(origin)
 
-    def return_to(self, visit: Visit) -> None:
-        self.vector.set(torch.from_numpy(visit.theta))
-        self.laplace.engine.state, self.laplace.nll = visit.state, visit.nll
+    def return_to(self, evaluation: Evaluation) -> None:
+        self.vector.set(torch.from_numpy(evaluation.theta))
+        self.laplace.engine.state, self.laplace.nll = evaluation.state, evaluation.nll
 
     @torch.no_grad()
-    def require_own_objective(self, visit: Visit) -> None:
-        """Refuse a visit whose closure added to the objective, since the Hessian would be that of another function."""
-        self.return_to(visit)
+    def require_own_objective(self, evaluation: Evaluation) -> None:
+        """Refuse a closure that added to the objective, since the Hessian would be that of another function."""
+        self.return_to(evaluation)
         log_prior = self.laplace.model.total_log_prior()
-        if not np.isclose(visit.value, float(visit.nll - (0 if log_prior is None else log_prior)), 1e-12, 1e-9):
+        if not np.isclose(
+            evaluation.value, float(evaluation.nll - (0 if log_prior is None else log_prior)), 1e-12, 1e-9
+        ):
             raise InputError("The closure must return `laplace()` as it is. Give any penalty to the model as a prior.")
 
-    def information(self, visit: Visit) -> np.ndarray:
+    def information(self, evaluation: Evaluation) -> np.ndarray:
         """The engine's stand-in for the Hessian, with the priors' curvature."""
-        self.return_to(visit)
+        self.return_to(evaluation)
         matrix = self.laplace.engine.information(self.vector) + prior_information(self.laplace.model, self.vector)
         return np.nan_to_num((matrix + matrix.T).numpy() / 2, posinf=0, neginf=0)
 

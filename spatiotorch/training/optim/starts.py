@@ -12,7 +12,7 @@ from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.model import Slot
 from spatiotorch.nn.paths.field import PathField
-from spatiotorch.nn.terms.multistart import Searching, Working
+from spatiotorch.nn.terms.multistart import MultiStartTerm, WorkingResponse
 from spatiotorch.training.optim.information_newton import InformationNewton
 
 SETTLING_STEPS = 3  # enough for the likelihood's parameters and the other terms to weigh the rows about rightly
@@ -26,7 +26,7 @@ def choose_starts(laplace: Laplace) -> None:
         term = slot.term
         if isinstance(term, PathField):
             _choose_signs(laplace, term)
-        if not isinstance(term, Searching) or term.has_searched or isinstance(laplace.model.likelihood, Exact):
+        if not isinstance(term, MultiStartTerm) or term.has_searched or isinstance(laplace.model.likelihood, Exact):
             continue
         term.has_searched.fill_(True)
         vector = ParameterVector(laplace.model)
@@ -78,7 +78,7 @@ def _descend(laplace: Laplace, steps: int, to_beat: float) -> float:
     """Take up to so many steps, while they may lead below `to_beat`, and give the objective."""
     optimizer = InformationNewton(laplace, standard_errors=False)
     if steps == 0:
-        return optimizer.surface.visit(optimizer.surface.vector.get().numpy(), None, 1e-3).value
+        return optimizer.objective.evaluate(optimizer.objective.vector.get().numpy(), None, 1e-3).value
     optimizer.step()
     for step in range(steps):
         hopeless = step > 1 and optimizer.at.value - 2 * optimizer.decrement - 1 > to_beat
@@ -89,7 +89,7 @@ def _descend(laplace: Laplace, steps: int, to_beat: float) -> float:
 
 
 @torch.no_grad()
-def _working(laplace: Laplace, slot: Slot, vector: ParameterVector) -> Working:
+def _working(laplace: Laplace, slot: Slot, vector: ParameterVector) -> WorkingResponse:
     model, table = laplace.model, laplace.table
     posterior = laplace.engine.posterior(vector, torch.zeros(len(vector), 0, dtype=torch.float64))
     predictors, observed = posterior.predictors(table, uncertainty="none")[0], model.observe(table)
@@ -99,4 +99,4 @@ def _working(laplace: Laplace, slot: Slot, vector: ParameterVector) -> Working:
     gradient = weights * gradient.reshape(rows, k)[:, slot.predictor]
     curvature = weights * curvature.reshape(rows, k, k)[:, slot.predictor, slot.predictor]
     value = slot.term.design(table).matrix @ posterior.latent[slot.name].cpu().numpy()
-    return Working(value, gradient.detach().cpu().numpy(), curvature.detach().cpu().numpy())
+    return WorkingResponse(value, gradient.detach().cpu().numpy(), curvature.detach().cpu().numpy())

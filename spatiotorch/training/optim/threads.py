@@ -2,7 +2,7 @@
 
 Sharing out each operation pays only when the operations are large; the small ones of most models get slower. Such a
 model runs each operation on one thread, and uses the others for larger pieces that do not depend on each other: the
-lanes of a factorization, and the evaluations that measure the Hessian.
+subtrees of a factorization, and the evaluations that measure the Hessian.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from typing import final
 
 import torch
 
-from spatiotorch.linalg import lanes_on
+from spatiotorch.linalg import using_thread_pool
 
 
 @final
@@ -34,7 +34,7 @@ class Threads:
         self.pool = self._kept = self._kept or ThreadPoolExecutor(count, initializer=torch.get_num_threads)
         torch.set_num_threads(1)
         try:
-            with lanes_on(self.pool):
+            with using_thread_pool(self.pool):
                 yield
         finally:
             self.pool = None

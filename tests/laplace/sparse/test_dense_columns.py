@@ -4,15 +4,16 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as draw
 
-from spatiotorch.laplace.sparse.dense_columns import split_panels
-from spatiotorch.laplace.sparse.hessian_assembly import Assembly, count_products, input_pairs, touched_entries
+from spatiotorch.laplace.likelihood_parts import input_pairs
+from spatiotorch.laplace.sparse.dense_columns import split_dense_columns
+from spatiotorch.laplace.sparse.hessian_assembly import Assembly, count_products, touched_entries
 from spatiotorch.linalg import Pattern
 
 ROWS, SIZE = 1500, 70
 
 
 def design(rng):
-    """Three panels, of which two overlap in rows, a hole in one column, and scattered entries."""
+    """Three blocks, of which two overlap in rows, a hole in one column, and scattered entries."""
     matrix = rng.normal(size=(ROWS, SIZE)) * (rng.random((ROWS, SIZE)) < 0.03)
     first = rng.random(ROWS) < 0.5
     for rows, start in ((first, 0), (~first, 16), (rng.random(ROWS) < 0.7, 32)):
@@ -27,7 +28,7 @@ def test_wide_rows_are_assembled_as_by_dense_algebra(seed, k):
     rng = np.random.default_rng(seed)
     dense = np.stack([design(rng) for _ in range(k)], axis=1)
     matrices, pairs = [sp.csr_matrix(dense[:, a]) for a in range(k)], input_pairs(k, separable=False)
-    assert [len(panel.columns) for panel in split_panels(matrices[0]).panels] == [15, 16, 16]
+    assert [len(block.columns) for block in split_dense_columns(matrices[0]).dense] == [15, 16, 16]
     assert count_products(matrices, pairs) < 50 * ROWS * k**2
     pattern = Pattern(SIZE, *touched_entries(matrices, pairs))
     assembly = Assembly(matrices, pairs, pattern, torch.device("cpu"))

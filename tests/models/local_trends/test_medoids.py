@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as some
 from scipy.spatial.distance import cdist
-from spatiotorch.analysis.local_trends import medoids
 
+from spatiotorch.models.local_trends import medoids
 from spatiotorch.models.local_trends.medoids import nearest_medoid, partitions, silhouettes
 
 

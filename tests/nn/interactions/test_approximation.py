@@ -4,7 +4,7 @@ from scipy.stats import multivariate_normal
 
 from spatiotorch.nn.interactions.approximation import Approximation, Ingredients
 from spatiotorch.nn.interactions.series import MAX_SITES, PooledSeries, pooled_series
-from spatiotorch.nn.terms.multistart import Working
+from spatiotorch.nn.terms.multistart import WorkingResponse
 
 RNG = np.random.default_rng(0)
 CELLS = np.array([0, 1, 2, 6, 7, 8, 9])  # two species at five times, with a gap and a missing species
@@ -47,7 +47,7 @@ def test_thinly_sampled_vertices_are_pooled_with_their_neighbours():
     rng = np.random.default_rng(1)
     places, vertex, steps = rng.uniform(size=(300, 2)), rng.integers(300, size=400), np.repeat(np.arange(10), 40)
     space = sp.csr_matrix((np.ones(400), (np.arange(400), vertex)), shape=(400, 300))
-    working = Working(places[vertex, 0], np.zeros(400), np.ones(400))
+    working = WorkingResponse(places[vertex, 0], np.zeros(400), np.ones(400))
     series = pooled_series(steps, np.zeros(400, dtype=int), space, places, working, 1)
     assert 5 < len(series.sites) < MAX_SITES / 2
     np.testing.assert_allclose(series.sites.sum(axis=1), 1)

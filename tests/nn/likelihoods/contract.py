@@ -10,7 +10,8 @@ from scipy import integrate
 from torch.testing import assert_close
 
 from spatiotorch.errors import InputError
-from spatiotorch.nn.likelihoods import Likelihood, Support
+from spatiotorch.nn.likelihoods.base import Likelihood
+from spatiotorch.nn.likelihoods.support import Support
 from tests.stand_in import StandIn
 
 

@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from spatiotorch.errors import InputError
-from spatiotorch.nn.likelihoods import Likelihood
+from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.derivatives import row_derivatives
 from tests.nn.likelihoods.contract import seeded, tensor
 

@@ -5,7 +5,8 @@ import torch
 from torch.testing import assert_close
 
 from spatiotorch.errors import InputError
-from spatiotorch.nn.likelihoods import ByGroup, family
+from spatiotorch.nn.likelihoods.by_group import ByGroup
+from spatiotorch.nn.likelihoods.families import family
 from tests.nn.likelihoods.contract import seeded, slopes, tensor
 
 TABLE = pd.DataFrame({"species": list("bacabbcaacbc"), "hooks": [np.nan, 4, np.nan, 9] + [6] * 8})

@@ -9,7 +9,7 @@ from scipy import special, stats
 from torch.testing import assert_close
 
 from spatiotorch.errors import InputError
-from spatiotorch.nn.likelihoods import FAMILIES, family
+from spatiotorch.nn.likelihoods.families import FAMILIES, family
 from tests.nn.likelihoods.contract import FamilyContract, seeded, started, tensor
 
 

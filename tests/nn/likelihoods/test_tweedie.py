@@ -10,7 +10,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 from spatiotorch.errors import NumericalError
-from spatiotorch.nn.likelihoods import Tweedie
+from spatiotorch.nn.likelihoods.tweedie import Tweedie
 from spatiotorch.nn.likelihoods.tweedie_series import TweedieSeries
 from tests.nn.likelihoods.contract import seeded, started, tensor
 

@@ -5,7 +5,7 @@ import pytest
 import shapely
 import torch
 
-from spatiotorch.domains import Mesh
+from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.nn.precisions.barrier import Barrier
 from spatiotorch.nn.precisions.matern import Matern

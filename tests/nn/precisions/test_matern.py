@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import k1
 
-from spatiotorch.domains import Mesh
+from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
 from spatiotorch.nn.precisions.anisotropy import Anisotropy
 from spatiotorch.nn.precisions.matern import MAX_SPECTRAL_SIZE, Matern

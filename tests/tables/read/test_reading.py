@@ -13,7 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spatiotorch.errors import InputError, SpatiotorchWarning, TooLargeError
-from spatiotorch.tables import Expression, column, numeric_column, read_table, read_text, write_csv
+from spatiotorch.formulas.expression import Expression
+from spatiotorch.tables import column, numeric_column, read_table, read_text, write_csv
 from spatiotorch.tables.read import files
 from tests.shared import DATA, needs_shared
 from tests.tables.read.forms import FORMS

@@ -6,7 +6,7 @@ import torch
 
 from spatiotorch import Laplace, nn
 from spatiotorch.linalg import subtree_threads
-from spatiotorch.training.optim.objective import Surface
+from spatiotorch.training.optim.objective import Objective
 from tests.laplace.cases import MODELS, make_case
 from tests.surveys import quiet_fit, small_model, small_survey
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif(not torch.backends.openmp.is_available(), reason
 
 @pytest.fixture
 def three_threads(monkeypatch):
-    # Lanes even for these small matrices.
+    # Threads even for these small matrices.
     monkeypatch.setattr(subtree_threads, "_LEAST_FLOPS", 0.0)
     torch.set_num_threads(3)
     yield
@@ -42,14 +42,14 @@ def watched_model(monkeypatch, watch):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_gradients_are_those_of_one_thread(name, three_threads):
     case = make_case(name)
-    surface = Surface(Laplace(case.model, case.table))
-    origin = surface.visit(surface.vector.get().numpy(), None)
+    objective = Objective(Laplace(case.model, case.table))
+    origin = objective.evaluate(objective.vector.get().numpy(), None)
     thetas = origin.theta + np.random.default_rng(0).normal(0, 0.05, (6, len(origin.theta)))
-    alone = [surface.visit(theta, origin).gradient for theta in thetas]
-    with surface.sharing_threads():
-        together = surface.gradients(thetas, origin, origin.tolerance)
+    alone = [objective.evaluate(theta, origin).gradient for theta in thetas]
+    with objective.sharing_threads():
+        together = objective.gradients(thetas, origin, origin.tolerance)
     np.testing.assert_allclose(together, alone, rtol=1e-9, atol=1e-9)
-    np.testing.assert_array_equal(surface.vector.get(), origin.theta)
+    np.testing.assert_array_equal(objective.vector.get(), origin.theta)
 
 
 def test_a_fit_uses_the_threads_and_gives_the_same_numbers(three_threads, monkeypatch):
