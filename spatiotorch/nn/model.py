@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from spatiotorch.conventions import conventions
 from spatiotorch.errors import InputError
 from spatiotorch.formulas.expression import Expression
 from spatiotorch.nn.likelihoods.base import Likelihood
@@ -80,6 +81,7 @@ class LatentModel(Module):
         self.time = time if time is not None else _time_column(self)
         self.is_set_up = False
         self.reml = False
+        self.conventions = conventions()
         self.register_buffer("_anchor", torch.zeros((), dtype=torch.float64), persistent=False)
 
     def __getitem__(self, name: str) -> Term:
@@ -125,7 +127,7 @@ class LatentModel(Module):
             for slot in self.slots:
                 if isinstance(slot.term, Fixed):
                     slot.term._integrate()
-        self.is_set_up, self.reml = True, reml
+        self.is_set_up, self.reml, self.conventions = True, reml, conventions()
         return self.to(device)
 
     def observe(self, table: pd.DataFrame) -> Observations:

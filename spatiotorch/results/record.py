@@ -20,6 +20,7 @@ class Record:
     Attributes:
         no_se: the entries of θ without a standard error, by name, with the reason.
         degenerate: groups of rows with only zeros or none: their "levels" by column, and the "reason".
+        conventions: the rules by which the model read its inputs. Format 1 does not record them.
     """
 
     objective: float
@@ -34,3 +35,4 @@ class Record:
     evaluations: int
     factorizations: int
     seconds: dict[str, float] = field(default_factory=dict)
+    conventions: int = 1

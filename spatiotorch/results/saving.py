@@ -26,7 +26,7 @@ from spatiotorch.nn.parameter import LogDensity, Parameter
 from spatiotorch.results.record import Record
 from spatiotorch.results.saving_tables import Arrays, pack_array, pack_table, unpack_table
 
-FORMAT, VERSION = "spatiotorch fit", 1
+FORMAT, VERSION = "spatiotorch fit", 2
 MANIFEST, ARRAYS = "fit.json", "arrays-{}.safetensors"
 
 _PRIORS = {name: kind for name, kind in vars(priors).items() if dataclasses.is_dataclass(kind) and name[0] != "_"}

@@ -12,6 +12,7 @@ from safetensors import SafetensorError
 
 from spatiotorch.config.config import Config
 from spatiotorch.config.files import Files
+from spatiotorch.conventions import under_conventions
 from spatiotorch.errors import InputError, NumericalError, SpatiotorchWarning
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.laplace.parameter_vector import ParameterVector
@@ -83,26 +84,27 @@ def _load(path: Path, model: LatentModel | None, allow_code: bool, device: Any) 
     except (LookupError, TypeError, ValueError, AttributeError, SafetensorError) as error:
         raise saving.damaged(folder, f"its parts do not fit together ({error!r})") from error
 
-    config = None
-    if model is not None:
-        model = copy.deepcopy(model)
-        advice = "Build the model exactly as it was built for that fit."
-    elif origin is None:
-        raise InputError(
-            f"The fit in {folder} was composed in Python, and code is never saved. Build the same model again, and "
-            "call spatiotorch.load(path, model)."
-        )
-    else:
-        files = Files(folder, dict(origin.tables), dict(origin.texts), dict(origin.arrays))
-        config = Config(origin.config, files, f"the run in {path}", allow_code=allow_code, saved=origin)
-        model = config.build(table, progress=False, device=device)
-        advice = "Load it with the version of spatiotorch that saved it, or fit it again."
-    try:
-        model = _restored(model, table, reml, state).to(device)
-        saving.restore_priors(model, priors)
-        fit = _resumed(model, table, record, estimated, latent, root)
-    except _NotTheSameError as error:
-        raise InputError(f"This is not the model that was saved in {folder}: {error}. {advice}") from None
+    with under_conventions(record.conventions):
+        config = None
+        if model is not None:
+            model = copy.deepcopy(model)
+            advice = "Build the model exactly as it was built for that fit."
+        elif origin is None:
+            raise InputError(
+                f"The fit in {folder} was composed in Python, and code is never saved. Build the same model again, and "
+                "call spatiotorch.load(path, model)."
+            )
+        else:
+            files = Files(folder, dict(origin.tables), dict(origin.texts), dict(origin.arrays))
+            config = Config(origin.config, files, f"the run in {path}", allow_code=allow_code, saved=origin)
+            model = config.build(table, progress=False, device=device)
+            advice = "Load it with the version of spatiotorch that saved it, or fit it again."
+        try:
+            model = _restored(model, table, reml, state).to(device)
+            saving.restore_priors(model, priors)
+            fit = _resumed(model, table, record, estimated, latent, root)
+        except _NotTheSameError as error:
+            raise InputError(f"This is not the model that was saved in {folder}: {error}. {advice}") from None
     fit.origin = origin
     return fit, config
 
