@@ -12,12 +12,19 @@ from spatiotorch.tables import read_table, read_text
 
 @dataclass
 class Files:
-    """Reads paths relative to `folder`, once each, and remembers what it read under the path as it was written."""
+    """Reads paths relative to `folder`, once each, and remembers what it read under the path as it was written.
+
+    `given` holds the data and the grid where Python passed data frames, under names that stand for their paths.
+    """
 
     folder: Path = field(default_factory=Path)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     texts: dict[str, str] = field(default_factory=dict)
     arrays: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    given: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    def source(self, path: str) -> Path | pd.DataFrame:
+        return self.given[path] if path in self.given else self.resolve(path)
 
     def resolve(self, path: str | Path) -> Path:
         # A config written on Windows may separate folders by backslashes.
