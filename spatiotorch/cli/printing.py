@@ -13,10 +13,9 @@ def remark(text: str) -> None:
 
 
 def print_table(table: "pd.DataFrame") -> None:
-    from spatiotorch.tables.display import as_text
+    from spatiotorch.tables.display import printed
 
-    text = as_text(table)
-    print(text.loc[:, (text != "").any().to_numpy()].to_string(index=False))
+    print(printed(table))
 
 
 def print_outcome(summary: dict[str, Any], out: Path) -> None:

@@ -8,7 +8,6 @@ from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
-import torch
 from torch import Tensor
 
 from spatiotorch.errors import ConvergenceWarning, InputError
@@ -18,6 +17,7 @@ from spatiotorch.results.parameter_table import parameter_table
 from spatiotorch.results.prediction import prediction_table
 from spatiotorch.results.record import Check, Record
 from spatiotorch.results.saving import Origin, write_fit
+from spatiotorch.results.summary import Summary, model_line, summarised
 
 
 class Fit:
@@ -135,28 +135,24 @@ class Fit:
             message = "The fit did not converge, so its results cannot be relied on. See its summary."
             warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
 
-    @torch.no_grad()
     def summary(self) -> str:
-        """The model's size and fit, its parameters and the checklist, as text."""
-        method = "REML" if self.model.reml else "maximum likelihood"
-        if self.model.total_log_prior() is not None:
-            method += " with priors"
+        """Describe the fit: the model in a line, the verdict, its size, its parameters and the checklist.
+
+        Returns:
+            Text, which a notebook shows as tables.
+        """
+        return self._summary()
+
+    def _summary(self) -> Summary:
         latent = sum(len(values) for values in self.posterior.latent.values())
-        marks = {"ok": "ok    ", "note": "note  ", "failed": "FAILED"}
-        table = self.parameters.rename_axis(None)
-        table = table if table["note"].any() else table.drop(columns="note")
-        return "\n".join(
-            [
-                f"{type(self.model.likelihood).__name__} model of {self.model.response.text}, by {method}",
-                f"{len(self.table):,} observations, {latent:,} latent values, {self.n_parameters} parameters",
-                f"Negative log likelihood {self.nll:.3f}, AIC {self.aic:.2f}",
-                "",
-                table.to_string(float_format="{:.4g}".format, na_rep=""),
-                "",
-                *(f"{marks[check.status]} {check.message}" for check in self.checks),
-                "The fit converged." if self.converged else "The fit did NOT converge: do not rely on these numbers.",
-            ]
-        )
+        size = [
+            f"{len(self.table):,} observations, {latent:,} latent values, {self.n_parameters} parameters",
+            f"Negative log likelihood {self.nll:.3f}, AIC {self.aic:.2f}",
+        ]
+        return summarised(model_line(self.model, self.table), size, self.parameters, self.checks)
+
+    def _repr_html_(self) -> str | None:
+        return self._summary()._repr_html_()
 
     def __repr__(self) -> str:
         return f"Fit({self.model.response.text!r}, nll={self.nll:.4f}, converged={self.converged})"

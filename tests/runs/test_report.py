@@ -11,7 +11,6 @@ import pytest
 from matplotlib.figure import Figure
 
 from spatiotorch.runs.report import MOST_ROWS, Exhibit, render_report
-from spatiotorch.tables.display import as_text
 from tests.projects import command, summary_of
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -78,9 +77,3 @@ def test_users_text_stays_text(demo, tmp_path):
     assert (seen["mine"], seen["text"].count(MARKUP)) == (0, 10)
     assert "NOT converge" in seen["verdict"]
     assert f"{MOST_ROWS + 1} rows, of which the first {MOST_ROWS} are shown" in seen["text"]
-
-
-def test_numbers_read_well():
-    table = pd.DataFrame({"time": [2010.25, 2011.0], "a": [1234567.8, np.nan], "b": [0.000123456, 8486.78]})
-    expected = [["2010.25", "1,234,568", "0.0001235", "yes"], ["2011", "", "8486.8", "no"]]
-    assert as_text(table.assign(c=[True, False])).to_numpy().tolist() == expected
