@@ -74,9 +74,19 @@ def split_call(tree: Node, text: str) -> tuple[str | None, Node, dict[str, Any]]
 
 def learn_factor(text: str, tree: Node, table: pd.DataFrame) -> Factor:
     function, argument, options = split_call(tree, text)
-    if function in _GROUPING or (tree.kind == "column" and columns_of(tree) and _holds_groups(table, tree.value)):
+    if is_grouping(tree, table):
         return Grouping(text, argument, table, **options)
     return Covariate(text, argument, table) if function is None else Basis(text, argument, table, function, options)
+
+
+def is_grouping_call(tree: Node) -> bool:
+    return tree.kind == "call" and tree.value in _GROUPING
+
+
+def is_grouping(tree: Node, table: pd.DataFrame) -> bool:
+    if tree.kind == "column":
+        return bool(columns_of(tree)) and _holds_groups(table, tree.value)
+    return is_grouping_call(tree)
 
 
 def _holds_groups(table: pd.DataFrame, name: str) -> bool:
@@ -139,8 +149,11 @@ class Grouping(Factor):
     def _with_column(self, table: pd.DataFrame) -> pd.DataFrame:
         return table if self.computed is None else table.iloc[:, :0].assign(**{self.text: self.computed(table)[:, 0]})
 
+    def codes(self, table: pd.DataFrame) -> np.ndarray:
+        return self.levels.codes(self._with_column(table))
+
     def __call__(self, table: pd.DataFrame) -> np.ndarray:
-        return self.levels.codes(self._with_column(table))[:, None] == np.arange(len(self.levels))
+        return self.codes(table)[:, None] == np.arange(len(self.levels))
 
 
 @final

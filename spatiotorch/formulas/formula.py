@@ -16,7 +16,7 @@ from formulaic.errors import FormulaicError
 from spatiotorch.errors import InputError, SpatiotorchError, TooLargeError
 from spatiotorch.formulas.collinearity import find_collinear
 from spatiotorch.formulas.evaluation import columns_of
-from spatiotorch.formulas.factors import Factor, Grouping, learn_factor, split_call
+from spatiotorch.formulas.factors import Factor, Grouping, is_grouping, learn_factor, split_call
 from spatiotorch.formulas.parser import Node, Token, clean, parse, refuse, tokenize
 from spatiotorch.messages import listing, shorten
 from spatiotorch.tables.columns import describe_rows, source_of
@@ -25,6 +25,12 @@ MAX_TERMS = 5000
 MAX_INTERACTION = 8
 MAX_COLUMNS = 5000
 MAX_CELLS = 500_000_000
+# Up to this many columns, a design with no more rows is quick to search for the columns to name.
+_MOST_SATURATED = 500
+# The design, and the work of finding its rank and the starting values, in copies of the design.
+_COPIES_TO_FIT = 6
+# Cells that are not worth asking the system for its free memory.
+_SMALL = 1_000_000
 
 # A product of factors: each one's number, and whether it goes without its reference level.
 Block = tuple[tuple[int, bool], ...]
@@ -79,33 +85,71 @@ class Formula:
         """The columns whose levels have coefficients of their own, once the formula is learnt."""
         return [f.levels.name for f in self._factors.values() if isinstance(f, Grouping) and f.computed is None]
 
-    def learn(self, table: pd.DataFrame) -> Self:
-        """Fix the levels and the constants of every transform, and refuse collinear columns."""
+    def learn(self, table: pd.DataFrame, *, full_rank: bool = True, contrasts: bool = True) -> Self:
+        """Fix the levels and the constants of every transform.
+
+        Args:
+            full_rank: refuse collinear columns.
+            contrasts: False keeps every level of each grouping, so that none is a reference.
+        """
         if self._terms and not len(table):
             raise InputError(f"Cannot use the formula '{self.text}': {source_of(table)} has no rows.")
         self._names = None
         self._factors = {i: learn_factor(*self._sources[i], table) for i in self._used}
         groupings = {i for i, factor in self._factors.items() if isinstance(factor, Grouping)}
-        self._blocks = _full_rank_blocks(self._terms, groupings)
+        every_level = [tuple((i, False) for i in term) for term in self._terms]
+        self._blocks = _full_rank_blocks(self._terms, groupings) if contrasts else every_level
         labels = [[self._labels(*part) for part in block] for block in self._blocks]
         width = sum(math.prod(map(len, parts)) for parts in labels)
-        if width > MAX_COLUMNS or width * len(table) > MAX_CELLS:
+        if width > MAX_COLUMNS or width * len(table) > MAX_CELLS or (width >= len(table) and width > _MOST_SATURATED):
             raise TooLargeError(
                 f"The formula '{self.text}' makes {width:,} columns of {len(table):,} rows; the limits are "
-                f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Make a grouping with many levels a random effect."
+                f"{MAX_COLUMNS:,} columns, fewer than the rows, and {MAX_CELLS:,} cells. {self._size_advice()}"
             )
         # The first factor varies fastest, as in R.
         names = [":".join(name[::-1]) or "Intercept" for parts in labels for name in itertools.product(*parts[::-1])]
-        findings = find_collinear(self._matrix(table, names), names)
-        if findings:
-            few = f" There are {width} columns but only {len(table)} rows." if width > len(table) else ""
-            raise InputError(
-                f"The formula '{self.text}' has collinear columns in {source_of(table)}, so their coefficients cannot "
-                f"be told apart: {listing(findings, separator='; ')}.{few} Remove one term of each such set or merge "
-                "levels; for high powers, use poly()."
-            )
+        self._require_memory(len(table), width, _COPIES_TO_FIT)
+        if full_rank and (findings := find_collinear(self._matrix(table, names), names)):
+            raise InputError(self.collinear_message(findings, table, width))
         self._names = names
         return self
+
+    def collinear_message(self, findings: list[str], table: pd.DataFrame, width: int) -> str:
+        few = f" There are {width} columns but only {len(table)} rows." if width > len(table) else ""
+        return (
+            f"The formula '{self.text}' has collinear columns in {source_of(table)}, so their coefficients cannot "
+            f"be told apart: {listing(findings, separator='; ')}.{few} Remove one term of each such set or merge "
+            "levels; for high powers, use poly()."
+        )
+
+    def at_other_levels(self, table: pd.DataFrame, counted: np.ndarray) -> np.ndarray:
+        """Where a row has a level of some grouping that no `counted` row has. The formula need not be learnt."""
+        other = np.zeros(len(table), dtype=bool)
+        for text, tree in (self._sources[i] for i in self._used):
+            if is_grouping(tree, table):
+                grouping = learn_factor(text, tree, table)
+                assert isinstance(grouping, Grouping)
+                codes = grouping.codes(table)
+                other |= ~np.isin(codes, codes[counted])
+        return other
+
+    def _size_advice(self) -> str:
+        groupings = [factor for factor in self._factors.values() if isinstance(factor, Grouping)]
+        if not groupings:
+            return "Use fewer rows, fewer interactions or smaller bases."
+        most = max(groupings, key=lambda grouping: len(grouping.names))
+        return (
+            f"{most.text} has {len(most.names):,} levels. Make a grouping with many levels a random effect, "
+            "or cross fewer terms."
+        )
+
+    def _require_memory(self, rows: int, width: int, copies: int) -> None:
+        if rows * width > _SMALL:
+            # Reading a config must not load torch.
+            from spatiotorch.linalg import require_memory
+
+            what = f"The formula '{self.text}', with {width:,} columns of {rows:,} rows,"
+            require_memory(8 * copies * rows * width, what, self._size_advice())
 
     def __call__(self, table: pd.DataFrame) -> np.ndarray:
         """The float64 design matrix: one row for each row of the table, one column for each of `names`."""
@@ -117,6 +161,7 @@ class Formula:
 
     def _matrix(self, table: pd.DataFrame, names: list[str]) -> np.ndarray:
         rows = len(table)
+        self._require_memory(rows, len(names), 3)
         values = {i: factor(table) for i, factor in self._factors.items()}
         matrix = np.empty((rows, len(names)))
         start = 0

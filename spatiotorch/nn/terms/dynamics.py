@@ -106,8 +106,8 @@ class Dynamics(MultiStartTerm):
         for term in terms.values():
             if table is not None and isinstance(term, Fixed):
                 levels = np.eye(len(self.levels))[self.levels.codes(table)]
-                for entry in _repeating(levels, term.formula(table)):
-                    term.coefficients.fix(0.0, entry)
+                for entry in _absorbed(levels, term.formula(table)):
+                    term._absorb(entry)
                     self._held.append(term)
 
     def design(self, table: pd.DataFrame) -> Design:
@@ -185,6 +185,15 @@ class Dynamics(MultiStartTerm):
 def _unless_set(parameter: Parameter, shift: Tensor) -> Tensor:
     """A value or a prior from the user is for the parameter itself, which must then not be shifted."""
     return 0 * shift if parameter.priors else shift.masked_fill(parameter.chosen, 0.0)
+
+
+def _absorbed(levels: np.ndarray, matrix: np.ndarray) -> list[int]:
+    """The columns that repeat a level. Those that merely repeat one another are the user's to fix or remove."""
+    plain = {
+        entry for entry in range(matrix.shape[1]) if matrix[:, entry].any() and _repeating(levels, matrix[:, [entry]])
+    }
+    collinear = set(_repeating(levels[:, :0], matrix)) - plain
+    return [entry for entry in _repeating(levels, matrix) if entry not in collinear]
 
 
 def _repeating(levels: np.ndarray, matrix: np.ndarray) -> list[int]:

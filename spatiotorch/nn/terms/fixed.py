@@ -1,5 +1,6 @@
 """Fixed effects: X b, with X the design matrix of a formula."""
 
+from itertools import compress
 from typing import final
 
 import numpy as np
@@ -9,8 +10,10 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.collinearity import find_collinear
 from spatiotorch.formulas.formula import Formula, split_formula
 from spatiotorch.linalg import SparseMatrix
+from spatiotorch.messages import listing
 from spatiotorch.nn.constraints import Real
 from spatiotorch.nn.parameter import Derived, Parameter
 from spatiotorch.nn.precisions.flat import Flat
@@ -19,7 +22,10 @@ from spatiotorch.nn.terms.base import Design, Start, Term
 
 @final
 class Fixed(Term):
-    """Covariates and factors from the right side of a formula, such as "0 + C(year) + poly(log(depth), 2)"."""
+    """Covariates and factors from the right side of a formula, such as "0 + C(year) + poly(log(depth), 2)".
+
+    Columns may be collinear as long as enough of their coefficients are fixed or have a prior when the fit begins.
+    """
 
     def __init__(self, formula: str) -> None:
         super().__init__()
@@ -29,16 +35,45 @@ class Fixed(Term):
         self.formula = Formula(right_side)
         self.coefficients = Parameter([])
         self.rows_learnt = 0
+        self.collinear = False
+        self._absorbed: list[int] = []
+        self.register_load_state_dict_post_hook(_trust_estimates)
 
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(self.formula.columns)
 
     def setup(self, table: pd.DataFrame) -> None:
-        self.formula.learn(table)
+        self.formula.learn(table, full_rank=False)
         names, self.rows_learnt = self.formula.names, len(table)
+        self.collinear = bool(find_collinear(self.formula(table), names))
         units = torch.ones(len(names), dtype=torch.float64)
         self.coefficients = Parameter(0 * units, Real(units, linear=True), labels=[names])
+
+    def require_identified(self, counted: pd.DataFrame) -> None:
+        """Refuse collinear columns among those whose coefficients only these rows can determine."""
+        unknown = self.coefficients.free.cpu().numpy() | (self.precision is not None)
+        unknown[self._absorbed] = True
+        if self.precision is None:
+            for entry in self.coefficients.priors:
+                unknown[slice(None) if entry is None else entry] = False
+        names = list(compress(self.formula.names, unknown))
+        if not (findings := find_collinear(self.formula(counted)[:, unknown], names)):
+            return
+        if not self.collinear:
+            raise InputError(
+                f"In these rows, leaving out any of weight zero, {listing(findings, separator='; ')}. Those "
+                f"coefficients of '{self.formula.text}' cannot be estimated. Build the model again for the rows that "
+                "count, or fix them."
+            )
+        known = " If one of them is known from elsewhere, fix it or give it a prior"
+        known += "." if self.precision is None else ", and fit without REML."
+        raise InputError(self.formula.collinear_message(findings, counted, len(names)) + known)
+
+    def _absorb(self, entry: int) -> None:
+        """Hold a coefficient at zero because another term estimates it."""
+        self.coefficients.fix(0.0, entry)
+        self._absorbed.append(entry)
 
     def _integrate(self) -> None:
         """Make the coefficients latent values with a flat prior, as REML does. `coefficients` keeps their start."""
@@ -62,7 +97,9 @@ class Fixed(Term):
         stored = design.data["matrix"]
         matrix = torch.as_tensor(stored.scipy.toarray()) if isinstance(stored, SparseMatrix) else stored
         size = (matrix.square().sum(0) / (matrix != 0).sum(0).clamp_min(1)).sqrt()
-        fitted = torch.linalg.lstsq(matrix / size, start.residual[:, None], driver="gels").solution[:, 0]
+        size = torch.where(size > 0, size, 1.0)
+        driver = "gelsd" if self.collinear else "gels"
+        fitted = torch.linalg.lstsq(matrix / size, start.residual[:, None], driver=driver).solution[:, 0]
         self.coefficients.constraint = Real(start.scale / size, linear=True)
         self.coefficients.suggest(fitted / size)
 
@@ -75,3 +112,8 @@ class Fixed(Term):
 
     def derived_from(self, latent: Tensor) -> dict[str, Derived]:
         return {"coefficients": Derived(latent, [self.formula.names])}
+
+
+def _trust_estimates(term: Fixed, _: object) -> None:
+    """Saved estimates passed the check when they were fitted, perhaps by a prior that could not be saved with them."""
+    term.collinear = False
