@@ -7,6 +7,7 @@ import numba
 import numpy as np
 from torch import Tensor
 
+from spatiotorch.linalg.compiling import compiled
 from spatiotorch.linalg.plan import Group
 
 
@@ -36,7 +37,7 @@ def _arguments(group: Group) -> tuple[int, int, np.ndarray, np.ndarray, np.ndarr
 
 
 # Unsigned indices spare numba's test for negative ones.
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _add_upper(work: np.ndarray, offset: int, k: int, rows: np.ndarray, cols: np.ndarray, lengths: np.ndarray) -> None:
     m = k + rows.shape[1]
     for front in range(len(rows)):
@@ -46,7 +47,7 @@ def _add_upper(work: np.ndarray, offset: int, k: int, rows: np.ndarray, cols: np
                 work[np.uint64(target + cols[front, j])] += work[np.uint64(own + j)]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _take(work: np.ndarray, offset: int, k: int, rows: np.ndarray, cols: np.ndarray, lengths: np.ndarray) -> None:
     m = k + rows.shape[1]
     for front in range(len(rows)):

@@ -9,6 +9,7 @@ import numba
 import numpy as np
 import scipy.sparse as sp
 
+from spatiotorch.linalg.compiling import compiled
 from spatiotorch.linalg.costs import Costs
 from spatiotorch.linalg.ordering import index_arrays
 from spatiotorch.linalg.subtree_threads import assign_subtrees
@@ -105,19 +106,19 @@ def inverse(permutation: np.ndarray) -> np.ndarray:
     return result
 
 
-@numba.njit(cache=True)
+@compiled
 def _cost(pivots: int, boundary: int) -> float:
     """Products, then passes over the front's memory, then the slow Cholesky and triangular inverse of the pivots."""
     k, r = float(pivots), float(boundary)
     return 1.3 * k**3 + 4 * k * r * (k + r) + 50 * (k + r) ** 2 + 150 * k * r + 300 * k * min(k, 64.0)
 
 
-@numba.njit(cache=True)
+@compiled
 def _costs(pivots: np.ndarray, boundary: np.ndarray) -> np.ndarray:
     return np.array([_cost(pivots[front], boundary[front]) for front in range(len(pivots))])
 
 
-@numba.njit(cache=True)
+@compiled
 def _elimination_tree(
     starts: np.ndarray, neighbours: np.ndarray, order: np.ndarray, rank: np.ndarray, parent: np.ndarray, top: np.ndarray
 ) -> None:
@@ -132,7 +133,7 @@ def _elimination_tree(
                 col = above
 
 
-@numba.njit(cache=True)
+@compiled
 def _postorder(parent: np.ndarray, place: np.ndarray, span: np.ndarray) -> None:
     for node in range(len(parent)):
         if parent[node] >= 0:
@@ -149,7 +150,7 @@ def _postorder(parent: np.ndarray, place: np.ndarray, span: np.ndarray) -> None:
         span[node] = place[node]
 
 
-@numba.njit(cache=True)
+@compiled
 def _column_counts(
     starts: np.ndarray,
     neighbours: np.ndarray,
@@ -180,7 +181,7 @@ def _column_counts(
             counts[parent[col]] += counts[col] - 1
 
 
-@numba.njit(cache=True)
+@compiled
 def _merge_children(
     by_parent: np.ndarray,
     parent: np.ndarray,
@@ -203,7 +204,7 @@ def _merge_children(
         owner[node] = owner[owner[node]]
 
 
-@numba.njit(cache=True)
+@compiled
 def _merge_classes(
     height: np.ndarray,
     count: np.ndarray,

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 import scipy.sparse as sp
 
+from spatiotorch.linalg.compiling import compiled
 from spatiotorch.linalg.pattern import Pattern
 
 
@@ -59,7 +60,7 @@ def minimum_fill(graph: sp.csr_array) -> np.ndarray:
     return np.argsort(step[leader], kind="stable")
 
 
-@numba.njit(cache=True)
+@compiled
 def _eliminate(
     start: np.ndarray,
     length: np.ndarray,
@@ -192,7 +193,7 @@ def _eliminate(
         start[pivot], length[pivot], degree[pivot], used = first, end - first, total, end
 
 
-@numba.njit(cache=True)
+@compiled
 def _enqueue(head: np.ndarray, after: np.ndarray, before: np.ndarray, row: int, degree: int) -> None:
     # The last slot of each array is spare, and takes the writes to "no row", -1.
     after[row], before[row] = head[degree], -1
@@ -200,7 +201,7 @@ def _enqueue(head: np.ndarray, after: np.ndarray, before: np.ndarray, row: int, 
     head[degree] = row
 
 
-@numba.njit(cache=True)
+@compiled
 def _dequeue(head: np.ndarray, after: np.ndarray, before: np.ndarray, row: int, degree: int) -> None:
     before[after[row]] = before[row]
     after[before[row]] = after[row]
@@ -208,7 +209,7 @@ def _dequeue(head: np.ndarray, after: np.ndarray, before: np.ndarray, row: int, 
         head[degree] = after[row]
 
 
-@numba.njit(cache=True)
+@compiled
 def _compact(start: np.ndarray, length: np.ndarray, lists: np.ndarray) -> int:
     """Close the gaps between lists. Together they never outgrow the graph, so there is room again."""
     old, used = lists.copy(), 0

@@ -12,6 +12,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from spatiotorch.linalg.compiling import compiled
 from spatiotorch.errors import InputError
 from spatiotorch.linalg.checks import check_operand, check_values
 from spatiotorch.linalg.immutable import Constant
@@ -158,7 +159,7 @@ def _as_indices(rows: ArrayLike, cols: ArrayLike) -> tuple[np.ndarray, np.ndarra
     return rows.astype(np.int64, copy=False), cols.astype(np.int64, copy=False)
 
 
-@numba.njit(cache=True)
+@compiled
 def _bisect_rows(starts: np.ndarray, stored: np.ndarray, rows: np.ndarray, cols: np.ndarray, out: np.ndarray) -> None:
     for e in range(len(rows)):
         row, col = max(rows[e], cols[e]), min(rows[e], cols[e])
@@ -173,7 +174,7 @@ def _bisect_rows(starts: np.ndarray, stored: np.ndarray, rows: np.ndarray, cols:
                 out[e] = low
 
 
-@numba.njit(cache=True)
+@compiled
 def _multiply_vector(starts: np.ndarray, cols: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(x)):
         diagonal = starts[row + 1] - 1
@@ -187,7 +188,7 @@ def _multiply_vector(starts: np.ndarray, cols: np.ndarray, values: np.ndarray, x
         out[row] = total
 
 
-@numba.njit(cache=True)
+@compiled
 def _multiply_matrix(starts: np.ndarray, cols: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(x)):
         for e in range(starts[row], starts[row + 1]):

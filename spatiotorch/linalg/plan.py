@@ -20,6 +20,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from spatiotorch.linalg.compiling import compiled
 from spatiotorch.linalg.costs import Costs
 from spatiotorch.linalg.fronts import Fronts, inverse
 from spatiotorch.linalg.immutable import Constant
@@ -268,7 +269,7 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(lengths)])
 
 
-@numba.njit(cache=True)
+@compiled
 def _fill_boundaries(
     starts: np.ndarray,
     neighbours: np.ndarray,
@@ -300,7 +301,7 @@ def _fill_boundaries(
                 front = above
 
 
-@numba.njit(cache=True)
+@compiled
 def _place_entries(
     entry_rows: np.ndarray,
     entry_cols: np.ndarray,

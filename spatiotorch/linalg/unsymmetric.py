@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from spatiotorch.linalg.compiling import compiled
 from spatiotorch.errors import NumericalError
 from spatiotorch.linalg.factor import Factor
 from spatiotorch.linalg.immutable import Constant
@@ -157,7 +158,7 @@ class _Normal(Constant):
         return factor
 
 
-@numba.njit(cache=True)
+@compiled
 def _substitute(rows: np.ndarray, cols: np.ndarray, values: np.ndarray, x: np.ndarray, transposed: bool) -> np.ndarray:
     for step in range(len(rows)):
         e = len(rows) - 1 - step if transposed else step
