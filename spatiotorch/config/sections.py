@@ -46,7 +46,7 @@ class TableSettings(ReadingSettings):
 
     def read(self, files: Files) -> tuple[pd.DataFrame, dict[str, int]]:
         """The rows to use, and the count of those read and left out."""
-        whole = read_table(files.resolve(self.path), **self.reading())
+        whole = read_table(files.source(self.path), **self.reading())
         # Missing values go first, so that a query on the same column has nothing to warn of.
         complete, dropped = drop_missing(whole, self.drop_missing)
         if complete.empty:
