@@ -13,7 +13,7 @@ from spatiotorch.errors import InputError, TooLargeError
 from spatiotorch.linalg import as_scipy
 from spatiotorch.linalg.immutable import Constant
 from spatiotorch.tables import Levels, describe_rows, has_column, numeric_column
-from spatiotorch.tables.columns import source_of
+from spatiotorch.tables.columns import column, missing_cells, source_of
 
 MAX_CELLS = 4_000_000
 # Coordinates in a file are rounded: a centre may be off by this share of a cell.
@@ -52,7 +52,9 @@ class Graph(Constant):
         if edges.shape[1] < 2:
             raise InputError(f"{source_of(edges)} needs two columns that name the places which each edge joins.")
         ends = [str(name) for name in edges.columns[:2]]
-        places = [value for name in ends for value in Levels(edges, name).values]
+        places = Levels(edges, ends[0]).values
+        edges = edges[~missing_cells(column(edges, ends[1]))]
+        places = [*places, *(Levels(edges, ends[1]).values if len(edges) else [])]
         levels = Levels(pd.DataFrame({"place": pd.Series(places, dtype=object)}), "place")
         source, target = (Levels(edges, name, order=levels.values).codes(edges) for name in ends)
         weights = numeric_column(edges, "weight") if has_column(edges, "weight") else np.ones(len(edges))
@@ -91,6 +93,19 @@ class Graph(Constant):
         graph = Graph(one_way + one_way.T)
         graph.lattice = lattice
         return graph
+
+    def to_edges(self) -> pd.DataFrame:
+        """The table that `from_edges` reads as this graph, with `directed=True`.
+
+        Returns:
+            A row for each edge, with `from`, `to` and `weight`, and for each place without any a row with a blank `to`.
+        """
+        edges, labels = self.adjacency.T.tocsr().tocoo(), pd.Series(self.labels, dtype=object)
+        alone = np.setdiff1d(np.arange(self.size), np.concatenate([edges.row, edges.col]))
+        source, target = np.append(edges.row, alone), np.append(edges.col, np.full(len(alone), -1))
+        weights = np.append(edges.data, np.full(len(alone), np.nan))
+        ends = {"from": labels.iloc[source].to_numpy(), "to": labels.reindex(target).to_numpy()}
+        return pd.DataFrame(ends | {"weight": weights})
 
     @property
     def cell_area(self) -> float:

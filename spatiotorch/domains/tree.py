@@ -10,7 +10,7 @@ from typing import final
 import numpy as np
 import pandas as pd
 
-from spatiotorch.domains.tree_formats import parse_tree
+from spatiotorch.domains.tree_formats import newick, parse_tree
 from spatiotorch.errors import InputError
 from spatiotorch.linalg.immutable import Constant
 from spatiotorch.messages import listing
@@ -71,12 +71,22 @@ class Tree(Constant):
             if keys[node] and counts[keys[node]] == 1 and not re.fullmatch(r"[-+.]*\d[-+\d./e]*", keys[node]):
                 self._nodes[keys[node]] = merged[node]
                 labels.setdefault(merged[node], names[node])
+        written = list(names)
         for node in range(len(kept)):
             if node not in labels:
                 labels[node] = f"node {node}"
                 while self._nodes.setdefault(_key(labels[node]), node) != node:
                     labels[node] += "'"
+                if kept[node] in ancestors:
+                    # Newick may number the nodes in another order, and the ancestor must keep its label.
+                    written[kept[node]] = labels[node]
         self.labels = [labels[node] for node in range(len(kept))]
+        self._branches = list(parents), list(lengths), written
+
+    @property
+    def text(self) -> str:
+        """The tree in Newick format, from which `Tree.parse` makes it again."""
+        return newick(*self._branches)
 
     def __repr__(self) -> str:
         return f"Tree({len(self.tips):,} tips, {len(self.parents):,} nodes, height {self.height:g})"

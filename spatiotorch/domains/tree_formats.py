@@ -28,6 +28,27 @@ def parse_tree(text: str, source: str) -> Parsed:
     return reader.nexus() if reader.text.lstrip()[:6].upper() == "#NEXUS" else reader.newick()
 
 
+def newick(parents: list[int], lengths: list[float], names: list[str]) -> str:
+    """The text that `parse_tree` reads as this tree, with every digit of the lengths."""
+    children: list[list[int]] = [[] for _ in parents]
+    for node in range(1, len(parents)):
+        children[parents[node]].append(node)
+    pieces = []
+    waiting: list[int | str] = [";", 0]
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, str):
+            pieces.append(item)
+            continue
+        name = str(names[item])
+        name = name if re.fullmatch(r"[\w.-]*", name) else "'" + name.replace("'", "''") + "'"
+        waiting.append(f"{name}:{float(lengths[item])!r}" if item else name)
+        if children[item]:
+            between = [part for child in reversed(children[item]) for part in (child, ",")]
+            waiting.extend([")", *between[:-1], "("])
+    return "".join(pieces)
+
+
 @final
 class _Reader:
     def __init__(self, text: str, source: str) -> None:
