@@ -15,10 +15,12 @@ from typing import final
 import torch
 from torch import Tensor
 
+from spatiotorch.nn.arguments import RemembersArguments
+
 __all__ = ["Closed", "Constraint", "Open", "Real", "Scale"]
 
 
-class Constraint(torch.nn.Module, ABC):
+class Constraint(torch.nn.Module, RemembersArguments, ABC):
     """An entry-by-entry map from raw numbers onto the values between `lower` and `upper`.
 
     The optimiser moves a raw number by at most `step_limit` at a time.

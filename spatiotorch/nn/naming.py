@@ -18,7 +18,7 @@ from spatiotorch.errors import InputError
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.model import LatentModel, Slot
-from spatiotorch.nn.parameter import Labels, LogDensity, Module, Parameter, entry_labels
+from spatiotorch.nn.parameter import Labels, Module, Parameter, Prior, entry_labels
 from spatiotorch.nn.terms.fixed import Fixed
 
 Value = float | Sequence[float] | Tensor
@@ -130,7 +130,7 @@ def set_parameters(
     model: LatentModel,
     start: Mapping[str, Value] | None = None,
     fixed: Mapping[str, Value] | None = None,
-    priors: Mapping[str, LogDensity] | None = None,
+    priors: Mapping[str, Prior] | None = None,
 ) -> None:
     """Start or fix parameters, or give them priors, by name and on the natural scale."""
     names = Names(model)
@@ -145,7 +145,22 @@ def set_parameters(
                 raise InputError(f"Cannot set '{name}'. {error}") from None
     for name in names.in_order(list(priors)):
         parameter, entry = names.find(name)
-        parameter.priors[entry] = priors[name]
+        try:
+            parameter.priors[entry] = priors[name]
+            _try_prior(parameter, entry)
+        except InputError as error:
+            raise InputError(f"Cannot give '{name}' its prior. {error}") from None
+
+
+@torch.no_grad()
+def _try_prior(parameter: Parameter, entry: int | None) -> None:
+    """Find now, under the parameter's name, what would otherwise fail in the middle of a fit."""
+    try:
+        parameter.log_prior()
+    except TypeError as error:
+        raise InputError(
+            f"{parameter.priors[entry]!r} does not map a tensor of values to a tensor of their log densities: {error}."
+        ) from error
 
 
 def _set(parameter: Parameter, entry: int | None, value: Value, fix: bool) -> None:

@@ -3,16 +3,20 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.nn.arguments import RemembersArguments
 from spatiotorch.nn.constraints import Constraint, Real
+from spatiotorch.nn.display import argument_text, few
+from spatiotorch.nn.torch_priors import Priors, TorchPrior, as_prior
 
 Labels = Sequence[Sequence[str]]
 LogDensity = Callable[[Tensor], Tensor]
+Prior = LogDensity | torch.distributions.Distribution
 
 
 def entry_labels(shape: Sequence[int], labels: Labels | None) -> list[str]:
@@ -30,8 +34,20 @@ class Derived:
     bounds: Constraint | None = None
 
 
-class Module(torch.nn.Module):
+class Module(torch.nn.Module, RemembersArguments):
     """A `torch.nn.Module` that may report derived values, carry a joint prior and check its own estimates."""
+
+    _frozen = False
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        """As in torch. Before a model is set up, it also holds for the parameters that the set-up will make."""
+        for module in self.modules():
+            if isinstance(module, Module):
+                module._frozen = not requires_grad
+        return super().requires_grad_(requires_grad)
+
+    def extra_repr(self) -> str:
+        return argument_text(self)
 
     def derived(self) -> dict[str, Derived]:
         """Differentiable values to list in the table of parameters, by name."""
@@ -57,7 +73,7 @@ class Parameter(torch.nn.Module):
         value: the starting value, which also gives the shape.
         constraint: where the value may lie; anywhere by default.
         labels: for each dimension, a name for each position.
-        prior: a log density on the natural scale, entry by entry.
+        prior: a log density on the natural scale, entry by entry, or a `torch.distributions` object.
         reported: False for working numbers whose meaning the owner gives in `Module.derived`.
     """
 
@@ -70,14 +86,14 @@ class Parameter(torch.nn.Module):
         constraint: Constraint | None = None,
         *,
         labels: Labels | None = None,
-        prior: LogDensity | None = None,
+        prior: Prior | None = None,
         reported: bool = True,
     ) -> None:
         super().__init__()
         start = torch.as_tensor(value, dtype=torch.float64)
         self.constraint = Real() if constraint is None else constraint
         self.labels, self.reported = labels, reported
-        self.priors: dict[int | None, LogDensity] = {} if prior is None else {None: prior}
+        self.priors = Priors({} if prior is None else {None: as_prior(prior)})
         self.raw = torch.nn.Parameter(torch.zeros_like(start))
         self.register_buffer("free", torch.ones_like(start, dtype=torch.bool))
         self.register_buffer("chosen", torch.zeros_like(start, dtype=torch.bool))
@@ -118,12 +134,31 @@ class Parameter(torch.nn.Module):
         value = self.value
         total = value.new_zeros(())
         own = [entry for entry in self.priors if entry is not None]
-        for entry, density in self.priors.items():
-            mask = self._mask(entry) & self.free
+        for entry, given in self.priors.items():
+            density, mask = as_prior(given), self._mask(entry) & self.free
+            if isinstance(density, TorchPrior) and density.joint:
+                if own:
+                    raise InputError(f"The prior {density!r} is for all entries at once. Give no entry its own.")
+                total = total + density(value) + self.constraint.log_jacobian(value)[mask].sum()
+                continue
             if entry is None:
                 mask.view(-1)[own] = False
             total = total + (density(value) + self.constraint.log_jacobian(value))[mask].sum()
         return total
+
+    def __repr__(self) -> str:
+        return f"Parameter({self._in_words()})"
+
+    def _in_words(self) -> str:
+        """The values on the natural scale, with what is fixed and any priors."""
+        values, free = self.value.detach().reshape(-1).tolist(), self.free.reshape(-1).tolist()
+        texts = [f"{x:.4g}{'' if is_free else ' (fixed)'}" for x, is_free in zip(values, free, strict=True)]
+        labels = entry_labels(self.raw.shape, self.labels)
+        if self.raw.dim() and self.labels is not None:
+            texts = [f"{label}: {text}" for label, text in zip(labels, texts, strict=False)]
+        words = [few(texts, len(texts)) or "no entries", *([] if self.raw.requires_grad else ["frozen"])]
+        words += [f"prior{'' if at is None else f' of {labels[at]}'} {prior!r}" for at, prior in self.priors.items()]
+        return "; ".join(words)
 
     def _like(self, value: float | Sequence[float] | Tensor) -> Tensor:
         given = torch.as_tensor(value, dtype=torch.float64).detach().to(self.raw.device)

@@ -1,6 +1,7 @@
 """Priors: each maps a tensor on a parameter's natural scale to its normalised log density, entry by entry.
 
-Outside its support a prior gives -inf and a zero gradient, never NaN. Any function of that form is a prior too.
+Outside its support a prior gives -inf and a zero gradient, never NaN. Any function of that form is a prior too, and so
+is a `torch.distributions` object.
 """
 
 import dataclasses
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from spatiotorch.errors import InputError
 from spatiotorch.nn.parameter import LogDensity
+from spatiotorch.nn.torch_priors import as_prior
 
 __all__ = [
     "Beta",
@@ -169,8 +171,9 @@ class Reciprocal:
     prior: LogDensity
 
     def __post_init__(self) -> None:
-        if not callable(self.prior):
+        if not (callable(self.prior) or isinstance(self.prior, torch.distributions.Distribution)):
             raise InputError(f"Reciprocal needs another prior, such as HalfStudentT(4, 1), but got {self.prior!r}.")
+        object.__setattr__(self, "prior", as_prior(self.prior))
 
     def __call__(self, value: Tensor) -> Tensor:
         return _within(value != 0, value, lambda x: self.prior(1 / x) - x.square().log())

@@ -22,6 +22,7 @@ from spatiotorch.disk import PARTIAL, write_whole
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import Posterior
 from spatiotorch.nn import priors
+from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.parameter import LogDensity, Parameter
 from spatiotorch.results.record import Record
 from spatiotorch.results.saving_tables import Arrays, pack_array, pack_table, unpack_table
@@ -128,9 +129,9 @@ def unpack_origin(packed: dict[str, Any], table: pd.DataFrame, arrays: Arrays) -
     )
 
 
-def restore_priors(model: torch.nn.Module, packed: list[dict[str, Any]]) -> None:
+def restore_priors(model: LatentModel, packed: list[dict[str, Any]]) -> None:
     for saved in packed:
-        parameter = model.get_submodule(saved["parameter"])
+        parameter = model.get_submodule(model.current_key(saved["parameter"]))
         assert isinstance(parameter, Parameter)
         parameter.priors[saved["entry"]] = _unpack_prior(saved["prior"])
 

@@ -43,11 +43,9 @@ def load(
     return _load(Path(path).expanduser(), model, allow_code, device)[0]
 
 
-def load_run(path: Path, *, allow_code: bool = False, device: str = "auto") -> tuple[Fit, Config]:
-    """A fit that came from a config, with that config."""
-    fit, config = _load(path, None, allow_code, device)
-    assert config is not None
-    return fit, config
+def load_run(path: Path, *, allow_code: bool = False, device: str = "auto") -> tuple[Fit, Config | None]:
+    """A fit with the config that it came from, or with None if its model was composed in Python."""
+    return _load(path, None, allow_code, device)
 
 
 def saved_folder(path: Path) -> Path:
@@ -117,7 +115,7 @@ def _restored(model: LatentModel, table: pd.DataFrame, reml: bool, state: dict[s
     if not model.is_set_up:
         model.setup(table, reml=reml)
     model = model if model.covers(table) else model.extended(table)
-    own = model.state_dict()
+    own, state = model.state_dict(), {model.current_key(key): value for key, value in state.items()}
     for name in own | state:
         if name not in own or name not in state:
             raise _NotTheSameError(f"{'only it' if name in own else 'only the saved one'} has '{name}'")

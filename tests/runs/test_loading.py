@@ -139,8 +139,8 @@ def test_any_damage_is_found(fit, saved):
 
 def test_a_newer_format_and_a_wrong_folder_are_told_apart(saved, tmp_path):
     manifest = json.loads((saved / "fit.json").read_text())
-    (saved / "fit.json").write_text(json.dumps(manifest | {"version": 2, "written_by": "9.0"}))
-    for path, message in ((saved, "9.0 in format 2.*Upgrade"), (tmp_path, "no saved fit"), (saved / "x", "not exist")):
+    (saved / "fit.json").write_text(json.dumps(manifest | {"version": 99, "written_by": "9.0"}))
+    for path, message in ((saved, "in format 99.*Upgrade"), (tmp_path, "no saved fit"), (saved / "x", "not exist")):
         with pytest.raises(st.InputError, match=message):
             st.load(path)
 
