@@ -6,11 +6,17 @@ from typing import Any, Literal
 
 @dataclass(frozen=True)
 class Check:
-    """A "note" is worth knowing but leaves the fit converged; "failed" does not."""
+    """A "note" is worth knowing but leaves the fit converged; "failed" does not.
+
+    Attributes:
+        caveats: a few words for the `note` of derived results such as the index, by the species that they concern.
+            The key "" stands for every row.
+    """
 
     name: str
     status: Literal["ok", "note", "failed"]
     message: str
+    caveats: dict[str, str] = field(default_factory=dict, hash=False)
 
 
 @dataclass

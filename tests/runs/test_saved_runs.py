@@ -66,4 +66,5 @@ def saved_names():
 def test_the_names_and_defaults_that_saved_runs_rely_on_are_kept():
     pinned, now = json.loads((RUNS / "names.json").read_text()), saved_names()
     assert now.pop("Record") == [*pinned.pop("Record"), "conventions"]
+    assert now.pop("Check") == [*pinned.pop("Check"), "caveats"]
     assert {name: now.get(name, "gone") for name in pinned} == pinned
