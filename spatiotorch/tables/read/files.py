@@ -15,9 +15,13 @@ from pathlib import Path
 from typing import Any
 
 from spatiotorch.errors import InputError, SpatiotorchWarning, TooLargeError
-
-MAX_FILE_BYTES = 2**30
-MAX_EXPANDED_BYTES = 2**30
+from spatiotorch.tables.read.limits import (
+    MAX_EXPANDED_BYTES,
+    MAX_FILE_BYTES,
+    SAVE_LESS,
+    check_expanded_size,
+    check_memory,
+)
 
 _CHUNK = 2**24
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
@@ -35,14 +39,6 @@ _MARKS = {
 }
 
 
-def check_expanded_size(size: int, name: str) -> None:
-    if size > MAX_EXPANDED_BYTES:
-        raise TooLargeError(
-            f"{name} expands to more than {MAX_EXPANDED_BYTES / 2**20:,.0f} MiB, which is the limit. "
-            "Save only the rows and columns that the model uses."
-        )
-
-
 def is_compressed(data: bytes) -> bool:
     return any(re.match(magic, data) for magic in _COMPRESSED)
 
@@ -56,9 +52,9 @@ def read_bytes(path: Path) -> bytes:
         size = path.stat().st_size
         if size > MAX_FILE_BYTES:
             raise TooLargeError(
-                f"{path.name} is {size / 2**20:,.0f} MiB; the limit is {MAX_FILE_BYTES / 2**20:,.0f} MiB. "
-                "Save only the rows and columns that the model uses."
+                f"{path.name} is {size / 2**20:,.0f} MiB; the limit is {MAX_FILE_BYTES / 2**20:,.0f} MiB. {SAVE_LESS}"
             )
+        check_memory(2 * size, path.name)
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
@@ -88,16 +84,29 @@ def _decompress(data: bytes, opener: Callable[..., Any], name: str) -> bytes:
 
 
 def _unzip(data: bytes, name: str) -> bytes:
-    """The one file in an archive. A workbook is an archive too, and is passed on whole."""
+    """The one file in an archive. A workbook and a zipped shapefile are passed on whole."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_expanded_size(sum(member.file_size for member in archive.infolist()), name)
         names = [member for member in archive.namelist() if not member.endswith("/") and "__MACOSX" not in member]
-        if "[Content_Types].xml" in names:
+        if "[Content_Types].xml" in names or zipped_shapefiles(data):
             return data
         if len(names) != 1:
             raise InputError(f"{name} is an archive of {len(names)} files. Unpack it, or save it as .xlsx or .csv.")
         with archive.open(names[0]) as member:
             return member.read(archive.getinfo(names[0]).file_size)
+
+
+def zipped_shapefiles(data: bytes) -> dict[str, str]:
+    """The shapefiles in an archive: each one's path there without its ending, by its name."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            stems = [
+                name[:-4] for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name
+            ]
+    except zipfile.BadZipFile:
+        return {}
+    short = {stem.rsplit("/", 1)[-1]: stem for stem in stems}
+    return short if len(short) == len(stems) else dict(zip(stems, stems, strict=True))
 
 
 def decode(data: bytes, name: str, encoding: str | None) -> str:

@@ -13,7 +13,7 @@ from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.messages import listing, shorten
 from spatiotorch.tables.columns import LOOKS_NUMERIC
 from spatiotorch.tables.read.delimited import Record, not_blank
-from spatiotorch.tables.read.files import check_expanded_size
+from spatiotorch.tables.read.limits import check_expanded_size
 from spatiotorch.tables.read.parse_cells import FORMULA_START, means_missing
 
 _SAMPLE_RECORDS = 200

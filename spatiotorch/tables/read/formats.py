@@ -16,13 +16,13 @@ from spatiotorch.errors import InputError
 from spatiotorch.messages import listing, shorten
 from spatiotorch.tables.columns import tidy
 from spatiotorch.tables.read.delimited import Record
-from spatiotorch.tables.read.files import check_expanded_size
+from spatiotorch.tables.read.limits import check_expanded_size
 
 R_MAGIC = re.compile(rb"(RD[XAB][23]\r?\n)|[XB]\n[\x00\x02\x03]\x00|A\r?\n[23]\r?\n\d{6}\r?\n")
 
 
 @contextlib.contextmanager
-def _reading(name: str, kind: str) -> Iterator[None]:
+def library_errors(name: str, kind: str) -> Iterator[None]:
     """These libraries warn of styles and classes that do not touch the values, and fail on damage in many ways."""
     try:
         with warnings.catch_warnings():
@@ -37,17 +37,18 @@ def _reading(name: str, kind: str) -> Iterator[None]:
         ) from error
 
 
-def _choose(tables: list[str], sheet: str | int | None, name: str, what: str) -> str:
+def choose(tables: list[str], sheet: str | int | None, name: str, what: str, setting: str = "sheet") -> str:
+    """The one of a file's `tables` that `sheet` names, or else the only one. Users write `sheet` as `setting`."""
     if not tables:
         raise InputError(f"{name} has no {what}.")
     if sheet is None:
         if len(tables) > 1:
-            raise InputError(f"{name} has {len(tables)} {what}: {listing(tables, 12)}. Name one with `sheet`.")
+            raise InputError(f"{name} has {len(tables)} {what}: {listing(tables, 12)}. Name one with `{setting}`.")
         return tables[0]
     found = [table for table in tables if table == str(sheet)]
     found = found or [table for table in tables if tidy(table).casefold() == tidy(sheet).casefold()]
     if len(found) != 1:
-        raise InputError(f"`sheet` is {sheet!r}, but the {what} of {name} are named {listing(tables, 12)}.")
+        raise InputError(f"`{setting}` is {sheet!r}, but the {what} of {name} are named {listing(tables, 12)}.")
     return found[0]
 
 
@@ -78,7 +79,7 @@ def excel_records(data: bytes, name: str, sheet: str | int | None, decimal: str 
     import openpyxl
 
     with (
-        _reading(name, "an Excel workbook"),
+        library_errors(name, "an Excel workbook"),
         contextlib.closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book,
     ):
         for page in book.worksheets:
@@ -86,7 +87,7 @@ def excel_records(data: bytes, name: str, sheet: str | int | None, decimal: str 
             page.reset_dimensions()
         titles = _sheets_with_data(book) if sheet is None else [page.title for page in book.worksheets]
         records, size = [], 0
-        for place, row in enumerate(book[_choose(titles, sheet, name, "sheets with data")].values, start=1):
+        for place, row in enumerate(book[choose(titles, sheet, name, "sheets with data")].values, start=1):
             size += 8 * len(row) + 64
             check_expanded_size(size, name)
             cells = [_cell_text(cell, decimal or ".") for cell in row]
@@ -100,12 +101,19 @@ def excel_records(data: bytes, name: str, sheet: str | int | None, decimal: str 
 def parquet_frame(data: bytes, name: str) -> pd.DataFrame:
     import pyarrow.parquet
 
-    with _reading(name, "Parquet"):
+    with library_errors(name, "Parquet"):
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
         stored = sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups))
         check_expanded_size(max(stored, 8 * file.metadata.num_rows * file.metadata.num_columns), name)
-        frame = file.read().to_pandas()
+        frame = arrow_frame(file.read())
         return frame.reset_index() if any(frame.index.names) else frame
+
+
+def arrow_frame(table: Any) -> pd.DataFrame:
+    import pyarrow as pa
+
+    # As floats, which pandas makes of whole numbers with gaps, long identifiers would lose digits and merge.
+    return table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}.get)
 
 
 def r_frame(data: bytes, name: str, sheet: str | int | None, encoding: str | None) -> pd.DataFrame:
@@ -131,14 +139,14 @@ def r_frame(data: bytes, name: str, sheet: str | int | None, encoding: str | Non
     }
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _r_dates, "POSIXct": _r_times, "integer64": _r_integers}
     classes |= {"factor": _r_factor, "ordered": _r_factor}
-    with _reading(name, "R data"):
+    with library_errors(name, "R data"):
         extension = ".rda" if is_workspace else ".rds"
         parsed = rdata.parser.parse_data(data, altrep_constructor_dict=expanders, extension=extension)
         content = rdata.conversion.convert(parsed, constructor_dict=classes, default_encoding=encoding)
     if not isinstance(content, pd.DataFrame):
         objects = content if isinstance(content, dict) else {}
         frames = {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
-        content = frames[_choose(list(frames), sheet, name, "data frames")]
+        content = frames[choose(list(frames), sheet, name, "data frames")]
     if content.index.dtype.kind not in "iuf" and not all(str(label).isdecimal() for label in content.index):
         content.insert(0, "", [str(label) for label in content.index])
     return content

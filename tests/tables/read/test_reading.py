@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from spatiotorch.errors import InputError, SpatiotorchWarning, TooLargeError
 from spatiotorch.formulas.expression import Expression
 from spatiotorch.tables import column, numeric_column, read_table, read_text, write_csv
-from spatiotorch.tables.read import files
+from spatiotorch.tables.read import limits
 from tests.shared import DATA, needs_shared
 from tests.tables.read.forms import FORMS
 
@@ -268,13 +268,13 @@ def test_files_that_r_itself_wrote(tmp_path):
 
 def test_size_limits(tmp_path, monkeypatch):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(files.MAX_FILE_BYTES + 1)
+        file.truncate(limits.MAX_FILE_BYTES + 1)
     for reader in (read_table, read_text):
         with pytest.raises(TooLargeError, match="limit is 1,024 MiB"):
             reader(tmp_path / "big.csv")
     (tmp_path / "big.csv").unlink()
     zeros = pd.DataFrame({"a": np.zeros(1000), "b": 0.0})
-    monkeypatch.setattr(files, "MAX_EXPANDED_BYTES", 5000)
+    monkeypatch.setattr(limits, "MAX_EXPANDED_BYTES", 5000)
     for form in ("gzip", "bzip2", "xz", "zip", "excel", "parquet", "rds"):
         with pytest.raises(TooLargeError, match="expands to more than"):
             read_table(FORMS[form](zeros, tmp_path))
