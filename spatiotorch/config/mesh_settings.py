@@ -39,6 +39,7 @@ class MeshSettings(BaseModel):
     boundary: str | None = None
     min_angle: float | None = Field(default=None, gt=0)
     max_edge: float | None = Field(default=None, gt=0)
+    subdivide: int | None = Field(default=None, ge=1)
     projection: Projection = "linear"
     barrier: BarrierSettings | None = None
 
@@ -63,7 +64,7 @@ class MeshSettings(BaseModel):
         names = column_pair(coordinates)
         if self.vertices is not None and self.triangles is not None:
             tables = files.table(self.vertices), files.table(self.triangles)
-            return Mesh.from_files(*tables, coordinates=names, crs=crs)
+            return Mesh.from_files(*tables, coordinates=names, crs=crs).subdivided(self.subdivide or 1)
 
         def make() -> dict[str, Any]:
             arguments = self._making()
@@ -72,7 +73,7 @@ class MeshSettings(BaseModel):
             points = pd.DataFrame({name: numeric_column(table, name) for name in names}, index=table.index)
             return Mesh.from_points(points, crs=crs, **arguments).to_arrays()
 
-        return Mesh.from_arrays(files.remember(f"mesh of {owner}", make))
+        return Mesh.from_arrays(files.remember(f"mesh of {owner}", make)).subdivided(self.subdivide or 1)
 
     def matern(self, mesh: Mesh, files: Files, anisotropy: Anisotropy | bool = False) -> MeshPrecision:
         """A new precision, with a range of its own, on the mesh that `build` gave."""

@@ -5,6 +5,7 @@ vertices: (vertices, 2), planar.    triangles: (triangles, 3), anticlockwise.   
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal, final
 
@@ -25,8 +26,10 @@ from spatiotorch.domains.coordinates import (
     resolve_crs,
     warn_if_degrees,
 )
-from spatiotorch.domains.elements import Elements, assemble
+from spatiotorch.domains.elements import Elements, assemble, opposite_edges
+from spatiotorch.domains.limits import require_vertices
 from spatiotorch.domains.locator import Locator
+from spatiotorch.domains.subdivision import subdivide
 from spatiotorch.domains.validation import checked_mesh, number_rows
 from spatiotorch.errors import InputError
 from spatiotorch.tables import describe_rows, numeric_column, read_table
@@ -198,6 +201,26 @@ class Mesh:
             raise InputError(f"Expected a weight for each of {len(self.triangles)} triangles, not shape {each.shape}.")
         return assemble(self.vertices, self.triangles, each)
 
+    def subdivided(self, factor: int = 2) -> "Mesh":
+        """Make a finer mesh of the same region by cutting every edge into equal parts.
+
+        Args:
+            factor: the number of parts. Each triangle becomes factor² triangles of its own shape.
+
+        Returns:
+            A mesh that has this one's vertices among its own.
+        """
+        if isinstance(factor, bool) or not isinstance(factor, Integral) or factor < 1:
+            raise InputError(f"A mesh is subdivided by a whole number, 1 or more, not {factor!r}.")
+        if factor == 1:
+            return self
+        # From the first mesh, so that halving twice numbers the vertices as quartering does.
+        first, earlier = self._subdivision or (self, 1)
+        require_vertices(len(self.triangles) * int(factor) ** 2 / 2, f"Cut its edges into fewer parts than {factor}.")
+        mesh = _restore(*subdivide(first.vertices, first.triangles, earlier * factor), self.coordinates, self.crs)
+        mesh._subdivision = first, earlier * factor
+        return mesh
+
     def __repr__(self) -> str:
         crs = "" if self.crs is None else f", crs={self.crs!r}"
         return f"Mesh({self.n_vertices} vertices, {len(self.triangles)} triangles, coordinates={self.coordinates}{crs})"
@@ -214,6 +237,16 @@ class Mesh:
         self._coordinates, self._crs = column_pair(coordinates), named_crs(crs)
         self._vertices, self._triangles = checked_mesh(vertices, triangles)
         self._vertices.flags.writeable = self._triangles.flags.writeable = False
+        self._subdivision: tuple[Mesh, int] | None = None
+
+    def _edges_at(self, table: pd.DataFrame) -> np.ndarray:
+        """For each row, the mean length of the edges round it: those of its triangle, or of all that share its edge."""
+        lengths = np.linalg.norm(opposite_edges(self.vertices[self.triangles]), axis=2).mean(axis=1)
+        triangle, weights = self._locator.locate(self.points(table))
+        corners = self.triangles.ravel()
+        at_vertex = np.bincount(corners, np.repeat(lengths, 3)) / np.bincount(corners)
+        on_edge = (weights * at_vertex[self.triangles[triangle]]).sum(axis=1)
+        return np.where(weights.min(axis=1) > 0, lengths[triangle], on_edge)
 
     @cached_property
     def _diameter(self) -> float:

@@ -47,11 +47,9 @@ class Barrier(MeshPrecision):
         anisotropy: Anisotropy | bool = False,
         projection: Projection = "linear",
     ) -> None:
-        from spatiotorch.domains.polygons import lie_on
-
         if not 0 < range_fraction <= 1:
             raise InputError(f"`range_fraction` must be above 0 and at most 1, not {range_fraction}.")
-        on_land = lie_on(mesh.vertices[mesh.triangles].mean(axis=1), mesh.crs, land, "land")
+        on_land = _on_land(mesh, land)
         where = f"The mesh spans {describe_box(mesh.vertices)}{'' if mesh.crs is None else ' km'}."
         if on_land.all():
             raise InputError(f"The whole mesh is on land. {where} The polygons must outline the land, not the water.")
@@ -63,7 +61,7 @@ class Barrier(MeshPrecision):
                 stacklevel=2,
             )
         super().__init__(mesh, np.where(on_land, range_fraction**2, 1.0), range, anisotropy, projection)
-        self.on_land, self.range_fraction = on_land, range_fraction
+        self.on_land, self.range_fraction, self._land = on_land, range_fraction, land
 
     def setup(self, table: pd.DataFrame) -> None:
         super().setup(table)
@@ -74,3 +72,13 @@ class Barrier(MeshPrecision):
                 SpatiotorchWarning,
                 stacklevel=2,
             )
+
+    def _follow_mesh(self, weights: np.ndarray | None = None) -> None:
+        self.on_land = _on_land(self.mesh, self._land)
+        super()._follow_mesh(np.where(self.on_land, self.range_fraction**2, 1.0))
+
+
+def _on_land(mesh: Mesh, land: Any) -> np.ndarray:
+    from spatiotorch.domains.polygons import lie_on
+
+    return lie_on(mesh.vertices[mesh.triangles].mean(axis=1), mesh.crs, land, "land")

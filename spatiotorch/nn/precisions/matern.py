@@ -23,10 +23,11 @@ from torch import Tensor
 from spatiotorch import linalg
 from spatiotorch.domains.coordinates import diagonal
 from spatiotorch.domains.elements import opposite_edges
+from spatiotorch.domains.limits import BYTES_PER_VERTEX, require_room
 from spatiotorch.domains.mesh import Mesh, Projection, checked_projection
 from spatiotorch.errors import InputError
 from spatiotorch.nn.constraints import Open
-from spatiotorch.nn.parameter import Derived, Parameter
+from spatiotorch.nn.parameter import Derived, Parameter, reconstrain
 from spatiotorch.nn.precisions.anisotropy import Anisotropy
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.range_floor import Resolvable
@@ -63,38 +64,14 @@ class MeshPrecision(Precision, ABC):
         if not isinstance(anisotropy, Anisotropy | bool):
             raise InputError(f"`anisotropy` must be True, False or an Anisotropy, not {anisotropy!r}.")
         self.mesh, self.projection = mesh, checked_projection(projection)
-        self.range = Parameter(
-            _starting_range(mesh, mesh.extent), Resolvable(MIN_RANGE * np.quantile(_edges(mesh), 0.1))
-        )
+        self.range = Parameter(_starting_range(mesh, mesh.extent), _least_range(mesh))
         if range is not None:
             if not 0 < range < math.inf:
                 raise InputError(f"The range must be a positive distance, not {range}.")
             self.range.start(range)
         self.anisotropy = Anisotropy() if anisotropy is True else anisotropy or None
         self.register_buffer("data_extent", torch.tensor(mesh.extent, dtype=torch.float64))
-
-        elements = mesh.elements(weights)
-        mass = elements.mass if weights is None else mesh.elements().mass
-        stiffness = [elements.stiffness] if self.anisotropy is None else [elements.xx, elements.xy, elements.yy]
-        self._parts = [sparse.diags_array(mass, format="csr"), *stiffness]
-        # The patterns come from the triangles, not from values that may cancel.
-        neighbours = _neighbours(mesh)
-        self.pattern, self._operator_pattern = _lower(neighbours @ neighbours), _lower(neighbours)
-
-        pairs = list(combinations_with_replacement(np.arange(len(self._parts)), 2))
-        inverse = sparse.diags_array(1 / (4 * math.pi * elements.mass))
-        products = (self._parts[i] @ inverse @ self._parts[j] / (1 + (i == j)) for i, j in pairs)
-        constants = {
-            "basis": np.column_stack([_entries(product + product.T, self.pattern) for product in products]),
-            "operator_basis": np.column_stack([_entries(part, self._operator_pattern) for part in self._parts]),
-            "pairs": np.array(pairs).T,
-            "noise_mass": elements.mass,
-        }
-        for name, constant in constants.items():
-            self.register_buffer(name, torch.tensor(constant), persistent=False)
-        self.register_buffer("spectrum", None, persistent=False)
-        self._logdet_offset = -float(np.log(4 * math.pi * elements.mass).sum())
-        self._logdet_mass = float(np.log(mass).sum())
+        self._assemble(weights)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -155,6 +132,39 @@ class MeshPrecision(Precision, ABC):
     def extra_repr(self) -> str:
         return f"{self.mesh}, projection={self.projection!r}"
 
+    def _assemble(self, weights: np.ndarray | None) -> None:
+        mesh = self.mesh
+        advice = "Use a coarser mesh: a larger `cutoff` or `max_edge`, or fewer `knots`."
+        require_room(mesh.n_vertices * BYTES_PER_VERTEX, f"A field on a mesh of {mesh.n_vertices:,} vertices", advice)
+        elements = mesh.elements(weights)
+        mass = elements.mass if weights is None else mesh.elements().mass
+        stiffness = [elements.stiffness] if self.anisotropy is None else [elements.xx, elements.xy, elements.yy]
+        self._parts = [sparse.diags_array(mass, format="csr"), *stiffness]
+        # The patterns come from the triangles, not from values that may cancel.
+        neighbours = _neighbours(mesh)
+        self.pattern, self._operator_pattern = _lower(neighbours @ neighbours), _lower(neighbours)
+
+        pairs = list(combinations_with_replacement(np.arange(len(self._parts)), 2))
+        inverse = sparse.diags_array(1 / (4 * math.pi * elements.mass))
+        products = (self._parts[i] @ inverse @ self._parts[j] / (1 + (i == j)) for i, j in pairs)
+        constants = {
+            "basis": np.column_stack([_entries(product + product.T, self.pattern) for product in products]),
+            "operator_basis": np.column_stack([_entries(part, self._operator_pattern) for part in self._parts]),
+            "pairs": np.array(pairs).T,
+            "noise_mass": elements.mass,
+        }
+        for name, constant in constants.items():
+            self.register_buffer(name, torch.tensor(constant), persistent=False)
+        self.register_buffer("spectrum", None, persistent=False)
+        self._logdet_offset = -float(np.log(4 * math.pi * elements.mass).sum())
+        self._logdet_mass = float(np.log(mass).sum())
+
+    def _follow_mesh(self, weights: np.ndarray | None = None) -> None:
+        """Make the constants again, on the CPU, after `mesh` was replaced by a finer one. The range keeps its value."""
+        self.__dict__.pop("_operator_solver", None)
+        self._assemble(weights)
+        reconstrain(self.range, _least_range(self.mesh))
+
     def _coefficients(self) -> Tensor:
         kappa_squared = (8 / self.range.value.square()).reshape(1)
         return torch.cat([kappa_squared, kappa_squared.new_ones(1) if self.anisotropy is None else self.anisotropy()])
@@ -211,6 +221,10 @@ class Matern(MeshPrecision):
 def _starting_range(mesh: Mesh, extent: float) -> float:
     """A tenth of the extent, or more where the mesh is too coarse to show so short a range."""
     return float(np.clip(2 * np.median(_edges(mesh)), extent / 10, extent / 2))
+
+
+def _least_range(mesh: Mesh) -> Resolvable:
+    return Resolvable(MIN_RANGE * np.quantile(_edges(mesh), 0.1))
 
 
 def _edges(mesh: Mesh) -> np.ndarray:
