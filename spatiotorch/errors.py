@@ -27,3 +27,7 @@ class SpatiotorchWarning(UserWarning):
 
 class ConvergenceWarning(SpatiotorchWarning):
     """A fit failed a convergence check, so its numbers cannot be relied on."""
+
+
+class DiagnosticWarning(SpatiotorchWarning):
+    """A check found that the model does not suit the data, so a fit may mislead even though it converged."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from spatiotorch.laplace.latent_layout import Layout
 from spatiotorch.laplace.rows import Rows
 from spatiotorch.nn.likelihoods.derivatives import row_derivatives
+from spatiotorch.nn.model import Observations
 from spatiotorch.nn.terms.base import Penalty
 
 
@@ -61,11 +62,17 @@ class Observed(Part):
     def __init__(self, layout: Layout, table: pd.DataFrame) -> None:
         self.likelihood = layout.model.likelihood
         self.data = layout.model.observe(table)
+        # Zero times an overflow is not zero. So a row of weight zero borrows a response, and has a predictor of zero.
+        self._absent: Tensor | None = None
+        if (weights := self.data.weights) is not None and (absent := weights == 0).any():
+            source = torch.where(absent, weights.argmax(), torch.arange(len(table), device=weights.device))
+            extras = {name: values[source] for name, values in self.data.extras.items()}
+            self.data, self._absent = Observations(self.data.y[source], extras, weights), absent
         self.rows = Rows(layout, table)
         self.pairs = input_pairs(self.rows.k, self.rows.is_linear and self.likelihood.separable)
 
     def kernel(self, inputs: Tensor) -> Tensor:
-        return -self._weighted(self.likelihood.kernel(self.data.y, self.rows.predictors(inputs), **self.data.extras))
+        return -self._weighted(self.likelihood.kernel(self.data.y, self._predictors(inputs), **self.data.extras))
 
     def normaliser(self) -> Tensor:
         """The rest of the value, which does not depend on the latent values."""
@@ -73,7 +80,7 @@ class Observed(Part):
 
     def expand(self, inputs: Tensor) -> Expansion:
         n = len(inputs)
-        eta, p = self.rows.predictors(inputs), self.rows.n_predictors
+        eta, p = self._predictors(inputs), self.rows.n_predictors
         value = -self._weighted(self.likelihood.kernel(self.data.y, eta, **self.data.extras)).sum()
         slope, weight = (self._weighted(d) for d in self.likelihood.derivatives(self.data.y, eta, **self.data.extras))
         slope, weight = slope.reshape(n, p), weight.reshape(n, p, p)
@@ -84,6 +91,10 @@ class Observed(Part):
         for predictor, reads, bend in bends:
             curvature[:, reads, reads] += slope[:, predictor, None, None] * bend
         return Expansion(value, (slope[:, :, None] * jacobian).sum(1), curvature, jacobian=jacobian)
+
+    def _predictors(self, inputs: Tensor) -> Tensor:
+        eta = self.rows.predictors(inputs)
+        return eta if self._absent is None else eta.masked_fill(self._absent.reshape(-1, *[1] * (eta.dim() - 1)), 0.0)
 
     def _weighted(self, values: Tensor) -> Tensor:
         weights = self.data.weights

@@ -12,7 +12,10 @@ from spatiotorch.nn.reporting import Report
 from spatiotorch.results.intervals import normal_quantile
 
 
-def parameter_table(posterior: Posterior, no_se: Mapping[str, str], standard_errors: bool) -> pd.DataFrame:
+def parameter_table(
+    posterior: Posterior, no_se: Mapping[str, str], standard_errors: bool, converged: bool = True
+) -> pd.DataFrame:
+    """Unless the fit `converged`, every row that has no note of its own says so."""
     report, vector = Report(posterior.model), posterior.vector
     with torch.no_grad():
         entries = report.entries(posterior.latent)
@@ -31,6 +34,7 @@ def parameter_table(posterior: Posterior, no_se: Mapping[str, str], standard_err
     se[np.array([bool(note) or not standard_errors for note in notes], dtype=bool)] = np.nan
     limits = np.array([_interval(*row) for row in zip(values, se, (e.bounds for e in entries), strict=True)])
     lower, upper = limits.reshape(-1, 2).T
+    notes = notes if converged else [note or "fit not converged" for note in notes]
     columns = {"estimate": values, "se": se, "lower": lower, "upper": upper, "note": notes}
     return pd.DataFrame(columns, index=pd.Index([entry.name for entry in entries], name="name"))
 
