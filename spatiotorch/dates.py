@@ -16,12 +16,16 @@ _HAS_YEAR = re.compile(
     r"(?=.{6,40}$)(?:\d{4}\D.*|.*\D\d{4}|\d\d?[-/. ]?\w+[-/. ]\d\d(?:\d\d)?(?: .*)?|[A-Za-z]{3}-\d\d)"
 )
 _DAY_MONTH = re.compile(r"\d\d?([-/.])\d\d?\1(\d{4}|(?<=/)\d\d)( .+)?")
-_QUARTER = re.compile(r"\d{4}([-_ .]?[Qq])[1-4]")
+_QUARTER = re.compile(r"(?P<year>\d{4})[-_ ./]?[Qq](?P<quarter>[1-4])")
+_QUARTER_FIRST = re.compile(r"[Qq](?P<quarter>[1-4])[-_ ./]?(?P<year>\d{4})")
+# 2019-2 may be a month, a quarter or a half.
+_PART_OF_YEAR = re.compile(r"\d{4}[-/][1-4]")
 _SEASON = re.compile(r"(\d{4})([-/–_])(\d\d|\d{4})")
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _FORMATS = (
     *(f"%Y{mark}%m{mark}%d{clock}" for mark in "/-." for clock in _CLOCKS[:3]),
     *("%Y-%m", "%Y/%m", "%m/%Y", "%m-%Y", "%YM%m", "%G-W%V", "%GW%V"),
+    *("%Y_%m", "%Y_%m_%d", "%Y %B", "%B-%Y", "%b.%Y", "%d %b %y", "%b %d %Y", "%B %d %Y"),
     *("%b %Y", "%B %Y", "%b-%Y", "%b-%y", "%Y %b", "%Y-%b"),
     *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y"),
 )
@@ -40,9 +44,11 @@ def date_formats(labels: Sequence[object]) -> list[str]:
         found = [form for order in ("dmy", "mdy") for form in _day_month_formats(match, order) if _reads(texts, form)]
         same = len(found) == 2 and all(read_date(text, found[0]) == read_date(text, found[1]) for text in own)
         return found[:1] if same else found
+    if all(_PART_OF_YEAR.fullmatch(text) for text in own):
+        return []
     candidates = list(_FORMATS)
-    if match := _QUARTER.fullmatch(own[0]):
-        candidates = [f"%Y{match[1]}%q"]
+    if _QUARTER.fullmatch(own[0]) or _QUARTER_FIRST.fullmatch(own[0]):
+        candidates = [re.sub(r"\d{4}", "%Y", re.sub(r"(?<=[Qq])[1-4]", "%q", own[0]))]
     elif match := _SEASON.fullmatch(own[0]):
         candidates.insert(0, f"%Y{match[2]}{'%N' if len(match[3]) == 4 else '%n'}")
     return next(([form] for form in candidates if _reads(texts, form)), [])
@@ -69,8 +75,9 @@ def read_date(label: object, form: str) -> datetime.datetime | None:
     try:
         if _ISO.fullmatch(text):
             return datetime.datetime.fromisoformat(text)
-        if form.endswith("%q"):
-            return datetime.datetime(int(text[:4]), 3 * int(text[-1]) - 2, 1) if _QUARTER.fullmatch(text) else None
+        if "%q" in form:
+            match = _QUARTER.fullmatch(text) or _QUARTER_FIRST.fullmatch(text)
+            return match and datetime.datetime(int(match["year"]), 3 * int(match["quarter"]) - 2, 1)
         if form.endswith(("%N", "%n")):
             match = _SEASON.fullmatch(text)
             follows = match and str(int(match[1]) + 1).endswith(match[3])
@@ -97,3 +104,11 @@ def _day_month_formats(match: re.Match[str], order: str) -> list[str]:
 
 def _reads(texts: Sequence[str], form: str) -> bool:
     return all(read_date(text, form) is not None for text in texts)
+
+
+def wall_times(labels: Sequence[object], form: str | None = None) -> list[datetime.datetime] | None:
+    """The labels as dates without a time zone, if `form` reads them all or they share one format of their own."""
+    forms = [form] if form and _reads([str(label) for label in labels], form) else date_formats(labels)
+    if len(forms) != 1:
+        return None
+    return [date.replace(tzinfo=None) for label in labels if (date := read_date(label, forms[0]))]

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from spatiotorch.analysis.arguments import require_fit
@@ -22,7 +21,8 @@ def time_varying_coefficients(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
     """One row for each `term` that varies in time alone and each `time`: `estimate`, `se`, `lower`, `upper`, `note`.
 
     The estimate includes the fixed effect of the same covariate. Where there is no such single coefficient, as with
-    `poly(depth, 2)`, it is the departure from the fixed effects, and the note says so.
+    `poly(depth, 2)`, it is the departure from the fixed effects, and the note says so. A factor has a `term` for each
+    level, such as "time_varying(gear)[trawl]", whose estimate includes any intercept.
     """
     require_fit(fit)
     reach, slots = normal_quantile(level), time_varying_slots(fit.model)
@@ -32,27 +32,49 @@ def time_varying_coefficients(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
 
 
 def time_varying_slots(model: LatentModel) -> list[Slot]:
-    return [s for s in model.slots if isinstance(s.term, Field) and s.term.precision.columns == (model.time,)]
+    fields = [(slot, slot.term) for slot in model.slots if isinstance(slot.term, Field)]
+    return [slot for slot, term in fields if term.precision.columns[term.levels is not None :] == (model.time,)]
 
 
 def _coefficients(fit: Fit, slot: Slot, reach: float) -> pd.DataFrame:
     term = slot.term
     assert isinstance(term, Field)
-    covariate = np.ones(len(fit.table)) if term.by is None else term.by(fit.table)
+    if term.levels is None:
+        names = [slot.name]
+        covariates = np.ones((len(fit.table), 1)) if term.by is None else term.by(fit.table)[:, None]
+    else:
+        names = [f"{slot.name}[{label}]" for label in term.levels.labels]
+        covariates = np.eye(len(names))[term.levels.codes(fit.table)]
     means = [
-        (other.name, other.term, int(position))
+        (other.name, other.term, _weights(other.term.formula(fit.table), covariates, term.levels is not None))
         for other in fit.model.slots
         if other.predictor == slot.predictor and isinstance(other.term, Fixed)
-        for position in np.flatnonzero(np.isclose(other.term.formula(fit.table).T, covariate, 1e-10, 0).all(1))
     ]
 
     def coefficient(latent: Latent) -> Tensor:
-        # Under REML the fixed effects are latent values.
-        parts = [latent.get(name, fixed.coefficients.value)[position] for name, fixed, position in means]
-        return latent[slot.name] + (torch.stack(parts).sum() if parts else 0)
+        total = latent[slot.name].reshape(len(names), -1)
+        for name, fixed, weights in means:
+            if weights.any():
+                # Under REML the fixed effects are latent values.
+                total = total + (total.new_tensor(weights) @ latent.get(name, fixed.coefficients.value))[:, None]
+        return total.reshape(-1)
 
     result = fit.posterior.delta(coefficient)
     se = result.se.cpu().numpy() if fit.record.standard_errors else None
-    labels = {"term": slot.name, "time": term.precision.entries()[fit.model.time]}
+    times = term.precision.entries()[fit.model.time]
+    own = np.repeat(np.arange(len(names)), len(times) // len(names))
+    labels = {"term": [names[i] for i in own], "time": times}
     table = pd.DataFrame(labels | wald(result.value.cpu().numpy(), se, reach))
-    return table.assign(note=joined("" if means else _DEPARTURE, convergence_note(fit)))
+    has_mean = [any(weights[i].any() for _, _, weights in means) for i in own]
+    return table.assign(note=[joined("" if found else _DEPARTURE, convergence_note(fit)) for found in has_mean])
+
+
+def _weights(matrix: np.ndarray, covariates: np.ndarray, are_levels: bool) -> np.ndarray:
+    """For each covariate, the weights of the fixed coefficients that add up to its own.
+
+    A level's effect takes every column that is constant within levels, so that it is the same under any baseline.
+    """
+    if not are_levels:
+        return np.isclose(matrix, covariates, 1e-10, 0).all(0)[None].astype(float)
+    weights = matrix[covariates.argmax(0)]
+    return weights * np.isclose(matrix, covariates @ weights, 1e-10, 0).all(0)

@@ -14,6 +14,7 @@ from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.families import family
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.terms.base import Term
+from spatiotorch.tables.levels import Levels, level_value
 
 FamilySetting = str | dict[str, Any]
 
@@ -61,11 +62,14 @@ def families_for(labels: Sequence[str], setting: FamilySetting, kind: str) -> di
     """The family of each label, from one for all or a mapping by label. Messages call the labels `kind`."""
     if isinstance(setting, str) or ("name" in setting and "name" not in labels):
         return dict.fromkeys(labels, setting)
-    if set(setting) != set(labels):
+    known = Levels(pd.DataFrame({kind: pd.Series(labels, dtype=object)}), kind, labels)
+    codes = known.match([level_value(key) for key in setting])
+    if sorted(codes) != list(range(len(labels))):
         raise InputError(
             f"`family` lists {', '.join(setting)}, but the {kind} are {', '.join(labels)}. Give one for each."
         )
-    return {label: setting[label] for label in labels}
+    given = dict(zip(codes, setting.values(), strict=True))
+    return {label: given[code] for code, label in enumerate(labels)}
 
 
 def predictor_position(likelihood: Likelihood, part: str) -> int:

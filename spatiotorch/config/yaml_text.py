@@ -175,7 +175,18 @@ def _scalar(text: str) -> Any:
         return _WORDS[text]
     if _WHOLE.fullmatch(text):
         return int(text)
-    return float(text) if len(text) < 400 and _REAL.fullmatch(text) and math.isfinite(float(text)) else text
+    return _Written(text) if len(text) < 400 and _REAL.fullmatch(text) and math.isfinite(float(text)) else text
+
+
+@final
+class _Written(float):
+    """A number that keeps its spelling for a setting that takes text: the codes 74E9 and 1.10 are not 7.4e10 and 1.1."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    def __str__(self) -> str:
+        return self.text
 
 
 def _depth(value: Any) -> int:

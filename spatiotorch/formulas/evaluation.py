@@ -14,6 +14,7 @@ import pandas as pd
 
 from spatiotorch.errors import InputError, SpatiotorchError
 from spatiotorch.formulas.parser import Node, refuse, walk
+from spatiotorch.formulas.times import TimeScale, holds_times, time_scale
 from spatiotorch.messages import listing
 from spatiotorch.tables.columns import (
     as_numbers,
@@ -22,13 +23,15 @@ from spatiotorch.tables.columns import (
     is_numeric,
     missing_cells,
     missing_error,
+    quoted,
     source_of,
 )
-from spatiotorch.tables.levels import level_value
+from spatiotorch.tables.levels import CODE, level_value
 
 MAX_POWER = 100
 
-Constants = dict[Node, tuple[float, float]]
+# What `center` and `scale` learnt: the mean, the spread, and the scale of a column of times.
+Constants = dict[Node, tuple[float, float, TimeScale | None]]
 Value: TypeAlias = np.ndarray | pd.Series
 
 
@@ -177,6 +180,12 @@ class Evaluation:
                 f"'{self.text}' uses the text {node.value!r} as a number. Quotes make text; backticks name a column."
             )
         value = self.value(node)
+        if isinstance(value, pd.Series) and holds_times(value):
+            name = quoted(str(value.name))
+            raise InputError(
+                f"'{self.text}' uses column '{value.name}' as a number, but it holds dates or ordered levels. For a "
+                f"trend through them write center({name}), which counts years or levels; for groups, C({name})."
+            )
         return value if isinstance(value, np.ndarray) else as_numbers(self.table, value)
 
     def value(self, node: Node) -> Value:
@@ -216,6 +225,11 @@ class Evaluation:
         return _truth(_COMPARISONS[symbol](x, y), np.isnan(x) | np.isnan(y))
 
     def text_as_numbers(self, cells: pd.Series) -> np.ndarray:
+        if code := next((cell for cell in cells.unique() if isinstance(cell, str) and CODE.fullmatch(cell)), None):
+            fix = f"Put the codes that it is compared with in quotes, as in '{code}'."
+            if cells.name not in self.table.columns:
+                fix = "The column holds numbers: if they were such codes, read the file again with read_table."
+            raise InputError(f"'{self.text}' compares the code {code} with a number. {fix}")
         try:
             return as_numbers(self.table, cells)
         except InputError as error:
@@ -236,12 +250,16 @@ class Evaluation:
         return _truth(labels.isin([str(level_value(x)) for x in options]).to_numpy(), (labels == "").to_numpy())
 
     def standardise(self, node: Node) -> np.ndarray:
+        argument = node.arguments[0]
         if not self.learning:
             if node not in self.constants:
                 raise SpatiotorchError(f"'{self.text}' needs its training constants: call learn(table) first.")
-            mean, spread = self.constants[node]
-            return (self.numbers(node.arguments[0]) - mean) / spread
-        values = self.finite(node.arguments[0], allow_missing=True)
+            mean, spread, scale = self.constants[node]
+            return ((self.numbers(argument) if scale is None else self.times(argument, scale)) - mean) / spread
+        scale = None
+        if argument.kind == "column" and columns_of(argument) and holds_times(column(self.table, argument.value)):
+            scale = time_scale(self.table[~missing_cells(column(self.table, argument.value))], argument.value)
+        values = self.finite(argument, allow_missing=True) if scale is None else self.times(argument, scale)
         known = values[~np.isnan(values)]
         if not len(known) or (node.value == "scale" and known.min() == known.max()):
             raise InputError(
@@ -249,5 +267,10 @@ class Evaluation:
                 f"{'does not vary' if len(known) else 'has no values'} in {source_of(self.table)}. Leave it out."
             )
         mean, spread = float(known.mean()), float(known.std(ddof=1)) if node.value == "scale" else 1.0
-        self.constants[node] = mean, spread
+        self.constants[node] = mean, spread, scale
         return (values - mean) / spread
+
+    def times(self, node: Node, scale: TimeScale) -> np.ndarray:
+        present, values = ~missing_cells(column(self.table, node.value)), np.full(len(self.table), np.nan)
+        values[present] = scale.amounts(self.table[present], node.value)
+        return values

@@ -1,5 +1,6 @@
 """The factors of a formula: what one name or one call, such as `C(year)` or `poly(depth, 2)`, makes of a table."""
 
+import warnings
 from abc import ABC, abstractmethod
 from typing import Any, final
 
@@ -7,12 +8,14 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import basis_spline, cyclic_cubic_spline, natural_cubic_spline, poly
 
-from spatiotorch.errors import InputError
+from spatiotorch.conventions import conventions
+from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.formulas.evaluation import Constants, Evaluation, check, columns_of
-from spatiotorch.formulas.parser import Node, refuse
+from spatiotorch.formulas.parser import Node, clean, parse, refuse, walk
 from spatiotorch.messages import listing
-from spatiotorch.tables.columns import LOOKS_NUMERIC, column, describe_rows, is_numeric, quoted, source_of
-from spatiotorch.tables.levels import Levels, level_value
+from spatiotorch.tables.columns import column, quoted, source_of
+from spatiotorch.tables.levels import Levels, distinct_levels, level_value
+from spatiotorch.tables.numbers_as_text import holds_groups
 
 _GROUPING = ("C", "factor", "as.factor")
 # The options of each function, in the order in which they may follow its first argument without a name.
@@ -23,8 +26,6 @@ _OPTIONS = {
     "cr": ("df", "knots", "lower_bound", "upper_bound"),
     "cc": ("df", "knots", "lower_bound", "upper_bound"),
 }
-# A number with its unit, or a detection limit.
-_AMOUNT = rf"[<>~]?{LOOKS_NUMERIC}(?:%|°.?| [^ ]+|[mck]?[mg])?"
 _WHOLE_NUMBERS = {"degree": 20, "df": 200}
 _ELSEWHERE = {
     "offset": "an offset is not part of the formula. Give it as the model's `offset`.",
@@ -84,34 +85,49 @@ def is_grouping_call(tree: Node) -> bool:
 
 
 def is_grouping(tree: Node, table: pd.DataFrame) -> bool:
-    if tree.kind == "column":
-        return bool(columns_of(tree)) and _holds_groups(table, tree.value)
-    return is_grouping_call(tree)
-
-
-def _holds_groups(table: pd.DataFrame, name: str) -> bool:
-    """Whether a bare column is a grouping. One slip among depths must not give each depth its own coefficient."""
-    cells = column(table, name)
-    if isinstance(cells.dtype, pd.CategoricalDtype):
-        return True
-    if is_numeric(cells) or is_numeric(cells.infer_objects()):
-        return False
-    present = cells.notna().to_numpy()
-    numeric = cells.astype(str).str.fullmatch(LOOKS_NUMERIC).to_numpy(dtype=bool, na_value=False) & present
-    as_groups = f"If its values are groups, write C({quoted(name)})"
-    if cells.dtype.kind in "mM":
-        raise InputError(f"Column '{name}' of {source_of(table)} holds dates. {as_groups}; else make it a number.")
-    amounts = cells.astype(str).str.fullmatch(_AMOUNT).to_numpy(dtype=bool, na_value=False)
-    if 2 * (numeric | amounts).sum() <= present.sum():
-        return True
-    words = present & ~numeric
-    if words.any():
+    if tree.kind != "column" or not columns_of(tree):
+        return is_grouping_call(tree)
+    if column(table, tree.value).dtype.kind == "M":
+        name = quoted(tree.value)
         raise InputError(
-            f"Column '{name}' is mostly numbers, but has {listing([repr(cell) for cell in cells[words].unique()])} in "
-            f"{describe_rows(table, words)}. Correct those cells or list them under `missing`. {as_groups}."
+            f"Column '{tree.value}' of {source_of(table)} holds dates. If its values are groups, write C({name}); for "
+            f"a slope per year, center({name})."
         )
-    raise InputError(
-        f"Column '{name}' of {source_of(table)} holds numbers as text. {as_groups}; if amounts, I({quoted(name)})."
+    return holds_groups(table, tree.value)
+
+
+def grouped_column(text: str) -> str | None:
+    """The column in `C(column)`; None if the text is anything else."""
+    tree = parse(clean(text))
+    is_plain = is_grouping_call(tree) and [node.kind for node in tree.arguments] == ["column"]
+    return tree.arguments[0].value if is_plain else None
+
+
+def factor_of(text: str, table: pd.DataFrame) -> str | None:
+    """The column whose levels a varying coefficient follows, or None if `text` gives a number that multiplies it."""
+    tree = parse(clean(text))
+    if conventions() == 1 or is_grouping_call(tree):
+        return grouped_column(text)
+    if tree.kind != "column":
+        operands = [node for parent in walk(tree) if parent[:2] == ("operator", "*") for node in parent.arguments]
+        for name in (name for node in operands if node.kind == "column" for name in columns_of(node)):
+            if isinstance(column(table, name).dtype, pd.CategoricalDtype):
+                _warn_of_labels_as_numbers(f"'{text}' multiplies by the labels of the factor '{name}'", name)
+        return None
+    cells = column(table, tree.value) if columns_of(tree) else None
+    if cells is not None and pd.api.types.infer_dtype(cells) == "string":
+        if not any(isinstance(value, str) for value in distinct_levels(table, tree.value)[1]):
+            _warn_of_labels_as_numbers(f"Column '{tree.value}' holds numbers as text, and gets one slope", tree.value)
+            return None
+    return tree.value if is_grouping(tree, table) else None
+
+
+def _warn_of_labels_as_numbers(what: str, name: str) -> None:
+    warnings.warn(
+        f"{what}. For one effect at each level of a factor, write C({quoted(name)}) alone; if the labels are amounts, "
+        f"write I({quoted(name)}).",
+        SpatiotorchWarning,
+        stacklevel=4,
     )
 
 
@@ -137,7 +153,7 @@ class Grouping(Factor):
         self.computed = None if tree.kind == "column" else Covariate(text, tree, table)
         name = tree.value if self.computed is None else text
         table = self._with_column(table)
-        self.levels = Levels(table, name, levels)
+        self.levels = Levels(table, name, levels, by_date=False)
         if reference is not None:
             first = str(level_value(reference))
             if first not in self.levels.labels:

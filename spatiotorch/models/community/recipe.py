@@ -12,6 +12,7 @@ from pydantic import field_validator
 
 from spatiotorch import nn
 from spatiotorch.config.base_settings import Settings
+from spatiotorch.config.base_settings import Time
 from spatiotorch.config.mesh_settings import MeshSettings
 from spatiotorch.config.recipe import Context, likelihood_from, model_terms
 from spatiotorch.config.species import SpeciesRecipe
@@ -43,7 +44,7 @@ class Community(SpeciesRecipe):
     crs: str | None = None
     time: str
     time_step: float = Setting(default=1, gt=0)
-    extra_times: list[float] = []
+    extra_times: list[Time] = []
     mesh: MeshSettings
     anisotropy: bool = False
     interactions: InteractionSettings = InteractionSettings()

@@ -11,10 +11,12 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+import scipy.linalg
 from pydantic import Field as Setting
 from pydantic import SerializerFunctionWrapHandler, field_serializer, model_validator
 
 from spatiotorch import nn
+from spatiotorch.config.base_settings import Time
 from spatiotorch.config.mesh_settings import MeshSettings
 from spatiotorch.config.recipe import (
     Context,
@@ -28,12 +30,14 @@ from spatiotorch.config.recipe import (
 )
 from spatiotorch.errors import InputError
 from spatiotorch.formulas.expression import Expression
+from spatiotorch.formulas.factors import factor_of
 from spatiotorch.formulas.formula import Formula, split_formula
 from spatiotorch.models.density_dependence.recipe import DensityDependenceSetting, add_density_dependence
 from spatiotorch.models.distribution.predictor_settings import PredictorSettings, Process
 from spatiotorch.nn.terms.formula import FormulaParts
 from spatiotorch.results.grid import repeated
 from spatiotorch.tables import Levels
+from spatiotorch.tables.columns import quoted
 
 
 class TrendSettings(Settings):
@@ -54,7 +58,7 @@ class Distribution(Recipe, PredictorSettings):
     crs: str | None = None
     time: str | None = None
     time_step: float = Setting(default=1, gt=0)
-    extra_times: list[float] = []
+    extra_times: list[Time] = []
     mesh: MeshSettings | None = None
     anisotropy: bool = False
     parts: dict[str, PredictorSettings] = {}
@@ -156,22 +160,26 @@ class Distribution(Recipe, PredictorSettings):
     def _with_mean_of(self, expression: str, fixed: str, table: pd.DataFrame) -> str:
         """The fixed effects with a coefficient about which one of `expression` can vary, unless they have it."""
         assert self.time is not None
-        values, times = Expression(expression).learn(table)(table), Levels(table, self.time).codes(table)
-        matrix = Formula(fixed).learn(table)(table)
-        if _spans(matrix, values[:, None] * (times[:, None] == np.arange(times.max() + 1))):
+        if (factor := factor_of(expression, table)) is None:
+            values = Expression(expression).learn(table)(table)[:, None]
+        else:
+            values = Formula(f"0 + C({quoted(factor)})").learn(table, full_rank=False)(table)
+        matrix, times = Formula(fixed).learn(table, full_rank=False)(table), Levels(table, self.time).codes(table)
+        basis = scipy.linalg.orth(matrix / np.maximum(np.linalg.norm(matrix, axis=0), np.finfo(float).tiny))
+        if all(_spans(basis, values * (times == time)[:, None]) for time in range(times.max() + 1)):
             raise InputError(
                 f"The formula '{fixed}' already gives '{expression}' a free coefficient at each value of "
                 f"'{self.time}', which leaves nothing to vary. Remove it from the formula or from `time_varying`."
             )
-        if _spans(matrix, values[:, None]):
+        if _spans(basis, values):
             return fixed
-        plain = expression.strip() == "1" or expression.isidentifier()
+        plain = expression.strip() == "1" or expression.isidentifier() or factor is not None
         return f"{fixed} + {expression if plain else f'I({expression})'}"
 
     def _check_extra_times(self, fixed: str, table: pd.DataFrame) -> None:
         if not self.extra_times or self.time is None or self.time not in (formula := Formula(fixed)).columns:
             return
-        formula.learn(table)
+        formula.learn(table, full_rank=False)
         try:
             formula(repeated(table.iloc[:1], self.time, self.extra_times))
         except InputError:
@@ -188,8 +196,7 @@ def _named(expressions: list[str] | dict[str, str], kind: str) -> Iterator[tuple
         yield from ((f"{kind}({expression})", expression) for expression in expressions)
 
 
-def _spans(matrix: np.ndarray, columns: np.ndarray) -> bool:
-    """Whether each of `columns` is a combination of the columns of `matrix`, which has full rank."""
-    basis = np.linalg.qr(matrix)[0]
+def _spans(basis: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether each of `columns` is a combination of the orthonormal columns of `basis`."""
     left = columns - basis @ (basis.T @ columns)
     return bool((np.linalg.norm(left, axis=0) <= 1e-7 * np.linalg.norm(columns, axis=0)).all())

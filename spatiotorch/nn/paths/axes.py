@@ -21,7 +21,7 @@ class Steps(Independent):
 
     axis: Axis
 
-    def __init__(self, name: str, *, step: float = 1, extra: Sequence[float] = ()) -> None:
+    def __init__(self, name: str, *, step: float = 1, extra: Sequence[object] = ()) -> None:
         super().__init__(name)
         self.step, self.extra = step, list(extra)
 
@@ -40,7 +40,7 @@ class Steps(Independent):
         return self.axis.positions(table)
 
     def entries(self) -> pd.DataFrame:
-        return pd.DataFrame({self.name: self.axis.values})
+        return self.axis.entries()
 
 
 Ordered = Steps | Series

@@ -10,10 +10,15 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from spatiotorch.conventions import conventions
+from spatiotorch.dates import wall_times
+from spatiotorch.errors import InputError
 from spatiotorch.linalg import Pattern
+from spatiotorch.messages import listing
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.indicators import indicator
 from spatiotorch.tables import Levels, column
+from spatiotorch.tables.levels import distinct_levels, level_value
 
 
 class Independent(Precision, ABC):
@@ -71,15 +76,21 @@ class IID(Independent):
     def setup(self, table: pd.DataFrame) -> None:
         self._use(Levels(table, self.name))
         if self.extra:
+            self._check_extra()
             self.extend(pd.DataFrame({self.name: self.extra}))
 
     def covers(self, table: pd.DataFrame) -> bool:
         return not self._is_new(table).any()
 
     def extend(self, table: pd.DataFrame) -> None:
-        new = column(table, self.name)[self._is_new(table)]
-        values = pd.Series([*self.levels.values, *new.unique()], dtype=object).infer_objects()
-        self._use(Levels(pd.DataFrame({self.name: values}), self.name))
+        self._use(self.levels.with_more(distinct_levels(table[~self._is_typical(table)], self.name)[1]))
+
+    def _check_extra(self) -> None:
+        extra = [level_value(cell) for cell in self.extra]
+        if conventions() > 1 and wall_times(self.levels.values) and not wall_times([*self.levels.values, *extra]):
+            raise InputError(
+                f"The extra levels of '{self.name}' must be dates like {self.levels.labels[0]}, not {listing(extra)}."
+            )
 
     def _positions(self, table: pd.DataFrame) -> np.ndarray:
         return self.levels.codes(table)
@@ -92,10 +103,11 @@ class IID(Independent):
         return sp.csr_matrix(entries, shape=(len(table), self.size))
 
     def entries(self) -> pd.DataFrame:
-        return pd.DataFrame({self.name: self.levels.values})
+        return pd.DataFrame({self.name: self.levels.cells()})
 
     def _is_typical(self, table: pd.DataFrame) -> np.ndarray:
-        return column(table, self.name).isin([self.TYPICAL]).to_numpy()
+        cells = column(table, self.name)
+        return cells.isin([self.TYPICAL] if cells.dtype.kind in "OU" else []).to_numpy()
 
     def _is_new(self, table: pd.DataFrame) -> np.ndarray:
         return (self.levels.codes(table, unknown="allow") < 0) & ~self._is_typical(table)

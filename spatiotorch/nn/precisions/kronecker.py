@@ -9,9 +9,14 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from spatiotorch.linalg import Pattern
+from spatiotorch.domains.axis import Axis
+from spatiotorch.linalg import Pattern, require_memory
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.indicators import row_kronecker
+
+# The least memory that a fit needs for each stored entry of the product. Its factorization is judged separately.
+_BYTES_PER_ENTRY = 400
+_SMALL = 100_000
 
 
 @final
@@ -71,8 +76,20 @@ class Kronecker(Precision):
         once = outer(x.reshape(a, -1)).reshape(a, b, -1).transpose(0, 1)
         return inner(once.reshape(b, -1)).reshape(b, a, -1).transpose(0, 1).reshape(x.shape)
 
+    def _size_advice(self) -> str:
+        axes = [axis for module in self.modules() if isinstance(axis := getattr(module, "axis", None), Axis)]
+        if axes and (longest := max(axes, key=lambda axis: axis.size)).size > 3 * len(longest.sampled):
+            return (
+                f"{longest.describe()}, of which {len(longest.sampled):,} have samples. Check it for a mistyped time, "
+                "or use coarser times, such as years."
+            )
+        return "Use a coarser mesh, or fewer times or levels."
+
     def _index(self) -> None:
         a, b = self.outer.pattern, self.inner.pattern
+        if (entries := a.nnz * b.nnz + (a.nnz - a.size) * (b.nnz - b.size)) > _SMALL:
+            what = f"A term of {a.size:,} × {b.size:,} latent values, over {', '.join(dict.fromkeys(self.columns))},"
+            require_memory(_BYTES_PER_ENTRY * entries, what, self._size_advice())
         # A block below the diagonal holds both triangles of B, a block on it only the lower one.
         below, mirrored = np.flatnonzero(a.rows != a.cols), np.flatnonzero(b.rows != b.cols)
         from_a = np.concatenate([np.repeat(np.arange(a.nnz), b.nnz), np.repeat(below, len(mirrored))])

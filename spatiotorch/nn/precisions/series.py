@@ -22,12 +22,15 @@ from spatiotorch.nn.precisions.indicators import indicator
 
 
 class Series(Precision, ABC):
-    """Covers every `step` of the column `name` from its first value to its last, and on to any `extra` times."""
+    """Covers every `step` of the column `name` from its first value to its last, and on to any `extra` times.
+
+    The column has numbers, dates or an ordered factor. Unless `step` is set, dates and decimal years give their own.
+    """
 
     axis: Axis
     basis: Tensor
 
-    def __init__(self, name: str, *, step: float = 1, extra: Sequence[float] = ()) -> None:
+    def __init__(self, name: str, *, step: float = 1, extra: Sequence[object] = ()) -> None:
         super().__init__()
         self.name, self.step, self.extra = name, step, list(extra)
         self.register_buffer("basis", torch.zeros(0, 4, dtype=torch.float64), persistent=False)
@@ -53,7 +56,7 @@ class Series(Precision, ABC):
         return indicator(self.axis.positions(table), self.size)
 
     def entries(self) -> pd.DataFrame:
-        return pd.DataFrame({self.name: self.axis.values})
+        return self.axis.entries()
 
     def values(self) -> Tensor:
         rho, variance = self._recursion()
@@ -75,10 +78,16 @@ class Series(Precision, ABC):
 class AR1(Series):
     """A stationary autoregressive series with correlation `rho` between neighbouring times."""
 
-    def __init__(self, name: str, *, step: float = 1, extra: Sequence[float] = ()) -> None:
+    def __init__(self, name: str, *, step: float = 1, extra: Sequence[object] = ()) -> None:
         super().__init__(name, step=step, extra=extra)
         # Not zero: in a survey of every other year, zero is a stationary point whatever the data say.
         self.rho = Parameter(0.3, Open(-1.0, 1.0))
+
+    def setup(self, table: pd.DataFrame) -> None:
+        super().setup(table)
+        # Across a long gap, a weak correlation for each step leaves none, and the likelihood is flat in it.
+        if len(self.axis.sampled) > 1 and (gap := np.median(np.diff(list(self.axis.sampled)))) > 3:
+            self.rho.suggest(float(0.3 ** (1 / gap)))
 
     def _recursion(self) -> tuple[Tensor, Tensor]:
         rho = self.rho.value

@@ -68,7 +68,7 @@ class Dynamics(MultiStartTerm):
         bounds: Bounds | None = None,
         process_covariance: Structure = "full",
         step: float = 1,
-        extra: Sequence[float] = (),
+        extra: Sequence[object] = (),
     ) -> None:
         super().__init__()
         if not isinstance(space, Precision):
