@@ -29,6 +29,7 @@ _WORDS = {"": None, "~": None} | {
 }
 _WHOLE = re.compile(r"[-+]?(0|[1-9][0-9]{0,17})")
 _REAL = re.compile(r"[-+]?((0|[1-9][0-9]*)(\.[0-9]*|(\.[0-9]*)?[eE][-+]?[0-9]+)|\.[0-9]+([eE][-+]?[0-9]+)?)")
+_MAY_BE_CODE = re.compile(r"[0-9]+E[0-9]+|[0-9]{2}e[0-9]|[0-9]+\.[0-9]+0")
 _BACKSLASH = "Between double quotes a backslash starts an escape: use single quotes, or / in a path."
 
 
@@ -175,12 +176,14 @@ def _scalar(text: str) -> Any:
         return _WORDS[text]
     if _WHOLE.fullmatch(text):
         return int(text)
-    return _Written(text) if len(text) < 400 and _REAL.fullmatch(text) and math.isfinite(float(text)) else text
+    if not (len(text) < 400 and _REAL.fullmatch(text) and math.isfinite(float(text))):
+        return text
+    return _Written(text) if _MAY_BE_CODE.fullmatch(text) else float(text)
 
 
 @final
 class _Written(float):
-    """A number that keeps its spelling for a setting that takes text: the codes 74E9 and 1.10 are not 7.4e10 and 1.1."""
+    """A number that keeps its spelling for a setting that takes text, where 74E9 and 1.10 are codes."""
 
     def __init__(self, text: str) -> None:
         self.text = text

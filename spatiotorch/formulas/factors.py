@@ -15,7 +15,7 @@ from spatiotorch.formulas.parser import Node, clean, parse, refuse, walk
 from spatiotorch.messages import listing
 from spatiotorch.tables.columns import column, quoted, source_of
 from spatiotorch.tables.levels import Levels, distinct_levels, level_value
-from spatiotorch.tables.numbers_as_text import holds_groups
+from spatiotorch.tables.numbers_as_text import holds_groups, warn_of_merged_labels
 
 _GROUPING = ("C", "factor", "as.factor")
 # The options of each function, in the order in which they may follow its first argument without a name.
@@ -114,11 +114,10 @@ def factor_of(text: str, table: pd.DataFrame) -> str | None:
             if isinstance(column(table, name).dtype, pd.CategoricalDtype):
                 _warn_of_labels_as_numbers(f"'{text}' multiplies by the labels of the factor '{name}'", name)
         return None
-    cells = column(table, tree.value) if columns_of(tree) else None
-    if cells is not None and pd.api.types.infer_dtype(cells) == "string":
-        if not any(isinstance(value, str) for value in distinct_levels(table, tree.value)[1]):
-            _warn_of_labels_as_numbers(f"Column '{tree.value}' holds numbers as text, and gets one slope", tree.value)
-            return None
+    is_text = columns_of(tree) and pd.api.types.infer_dtype(column(table, tree.value)) == "string"
+    if is_text and not any(isinstance(value, str) for value in distinct_levels(table, tree.value)[1]):
+        _warn_of_labels_as_numbers(f"Column '{tree.value}' holds numbers as text, and gets one slope", tree.value)
+        return None
     return tree.value if is_grouping(tree, table) else None
 
 
@@ -153,6 +152,7 @@ class Grouping(Factor):
         self.computed = None if tree.kind == "column" else Covariate(text, tree, table)
         name = tree.value if self.computed is None else text
         table = self._with_column(table)
+        warn_of_merged_labels(table, name)
         self.levels = Levels(table, name, levels, by_date=False)
         if reference is not None:
             first = str(level_value(reference))

@@ -159,8 +159,14 @@ class Levels:
         levels.dtype, levels._conventions = self.dtype, self._conventions
         return levels
 
+    def relabelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with this column spelt, typed and ordered as these levels are. New levels are kept."""
+        levels = self.with_more(distinct_levels(table, self.name)[1])
+        cells = pd.Series(levels.cells()).array.take(levels.codes(table))
+        return table.assign(**{str(column(table, self.name).name): cells})
+
     def match(self, values: Sequence[Any]) -> np.ndarray:
-        """The level number of each of some distinct level values, or -1. Other spellings count where none is in doubt."""
+        """The level number of each of some distinct values, or -1. Another spelling counts if it leaves no doubt."""
         known = {label: code for code, label in enumerate(self.labels)}
         codes = [known.get(str(value), -1) for value in values]
         ways = [self._by_number] if self._conventions == 1 else [self._by_number, self._by_date, self._by_rounding]

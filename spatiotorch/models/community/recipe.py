@@ -11,8 +11,7 @@ from pydantic import Field as Setting
 from pydantic import field_validator
 
 from spatiotorch import nn
-from spatiotorch.config.base_settings import Settings
-from spatiotorch.config.base_settings import Time
+from spatiotorch.config.base_settings import Settings, Time
 from spatiotorch.config.mesh_settings import MeshSettings
 from spatiotorch.config.recipe import Context, likelihood_from, model_terms
 from spatiotorch.config.species import SpeciesRecipe

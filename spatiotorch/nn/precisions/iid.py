@@ -19,6 +19,7 @@ from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.indicators import indicator
 from spatiotorch.tables import Levels, column
 from spatiotorch.tables.levels import distinct_levels, level_value
+from spatiotorch.tables.numbers_as_text import warn_of_merged_labels
 
 
 class Independent(Precision, ABC):
@@ -74,6 +75,7 @@ class IID(Independent):
         self.extra = list(extra)
 
     def setup(self, table: pd.DataFrame) -> None:
+        warn_of_merged_labels(table, self.name)
         self._use(Levels(table, self.name))
         if self.extra:
             self._check_extra()
