@@ -3,6 +3,7 @@ May import `domains` and what lies below it. A module knows nothing of how it is
 
 from spatiotorch.linalg import Pattern
 from spatiotorch.nn import constraints, priors
+from spatiotorch.nn.kernels.relatedness import Traits
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.likelihoods.counts import NegativeBinomial1, NegativeBinomial2, Poisson
@@ -84,6 +85,7 @@ __all__ = [
     "Summaries",
     "Support",
     "Term",
+    "Traits",
     "Tweedie",
     "constraints",
     "formula_terms",

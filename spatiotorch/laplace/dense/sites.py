@@ -129,6 +129,14 @@ class Sites:
                 by_column[place] = (ends[0] - ends[1]) / (2 * STEP)
             changes += [loadings[:, row, None, None] * by_column[place][row] for row, place in places]
             entries = entries + own
+        for entry in vector.entries_of(kernel.base):
+            # The weights of any layers in the kernel, which every component reads.
+            ends = []
+            for by in (STEP, -STEP):
+                with vector.nudged(entry, by):
+                    ends.append(kernel.components(mine.inputs, theirs.inputs) @ by_component)
+            changes.append(torch.einsum("jl,lsm->jsm", loadings, (ends[0] - ends[1]) / (2 * STEP)))
+            entries = [*entries, entry]
         slopes = x.new_zeros(self.n, len(vector))
         if entries:
             slopes.index_copy_(1, torch.tensor(entries, device=x.device), self._by_row(mine, torch.cat(changes, dim=2)))

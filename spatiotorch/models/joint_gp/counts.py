@@ -69,7 +69,15 @@ def _supposing(fit: Fit, given: pd.DataFrame) -> Posterior:
         species = Levels(fit.table, model.species).labels
         if not (present := [name for name in species if has_column(given, name)]):
             raise InputError(f"`given` needs the column '{model.species}', or one of {', '.join(species)}.")
+        # An empty column is the species to be predicted, as in Hmsc.
+        if not (present := [name for name in present if column(given, name).notna().any()]):
+            raise InputError("`given` has no count of any species. Give at least one, or leave `given` out.")
         given = stack_responses(given, present, model.species, model.response.text)
+    elif model.response.columns and all(has_column(given, name) for name in model.response.columns):
+        # In a long table it is a row without a count.
+        given = given[pd.concat([column(given, name) for name in model.response.columns], axis=1).notna().any(axis=1)]
+        if given.empty:
+            raise InputError("`given` has no count of any species. Give at least one, or leave `given` out.")
     model = model if model.covers(given) else model.extended(given)
     # Checked by itself first, so that an error names its own rows.
     model.observe(given)

@@ -32,7 +32,8 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     if correlated := correlated_terms(model):
         pairs = cache(partial(correlations, fit))
         caption = "How alike the species' effects are within each term, with 95% intervals."
-        if any(term.species.correlated and term.species.correlation_prior == "joint" for term in correlated.values()):
+        estimated = [t.species for t in correlated.values() if t.species.correlated and t.species.relatedness is None]
+        if any(species.correlation_prior == "joint" for species in estimated):
             caption += " A prior that is uniform over whole matrices was used, which draws correlations towards zero."
         title = "Correlations among species"
         yield Output("correlations", title, caption, pairs, in_report=len(species) <= 4)

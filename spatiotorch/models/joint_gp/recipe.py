@@ -13,12 +13,15 @@ from pydantic import SerializerFunctionWrapHandler, field_serializer, model_vali
 
 from spatiotorch import nn
 from spatiotorch.config.base_settings import Settings
+from spatiotorch.config.files import Files
 from spatiotorch.config.mesh_settings import MeshSettings
 from spatiotorch.config.recipe import Context, FamilySetting, likelihood_from, only
 from spatiotorch.config.species import SpeciesRecipe
+from spatiotorch.domains.tree import Tree
 from spatiotorch.errors import InputError
 from spatiotorch.formulas.expression import Expression
 from spatiotorch.models.joint_gp.starts import choose_start
+from spatiotorch.nn.kernels.relatedness import Related, Traits
 from spatiotorch.nn.kernels.species import CorrelationPrior
 from spatiotorch.nn.terms.coregionalised import BOUNDARY, SIZE, BasisProcess, CoregionalisedField
 from spatiotorch.nn.terms.effort import Effort
@@ -38,10 +41,35 @@ _OWN_NAMES = ("intercept", "effort", "fixed")
 _SCALABLE_KEYS = {"size", "boundary", "mesh"}
 
 
+class RelatedSettings(Settings):
+    """Where the correlations among species come from: one file, of a tree, of traits or of a matrix."""
+
+    tree: str | None = None
+    traits: str | None = None
+    matrix: str | None = None
+    species: str | None = None
+    columns: list[str] | None = Setting(default=None, min_length=1)
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if [self.tree, self.traits, self.matrix].count(None) != 2:
+            raise ValueError("`correlated` is true, false, or has one of `tree`, `traits` and `matrix`")
+        if self.traits is None and (self.species or self.columns):
+            raise ValueError("`species` and `columns` go with `traits`")
+        return self
+
+    def read(self, files: Files) -> Related:
+        if self.tree is not None:
+            return Tree.parse(files.text(self.tree), self.tree)
+        if self.traits is not None:
+            return Traits(files.table(self.traits), self.species, self.columns)
+        return files.table(str(self.matrix))
+
+
 class TermSettings(Settings):
     inputs: list[str] = Setting(min_length=1)
     kernel: Literal["rbf", "matern32", "linear", "quadratic", "categorical"] = "rbf"
-    correlated: bool = False
+    correlated: bool | RelatedSettings = False
     factors: int | None = Setting(default=None, ge=1)
     only: list[str] | None = Setting(default=None, min_length=1)
     additive: bool = False
@@ -128,6 +156,8 @@ class JointGP(SpeciesRecipe):
     ) -> nn.Term:
         sharing: dict[str, Any] = settings.model_dump(include={"correlated", "factors", "only"})
         sharing |= {"species": self.species_column, "correlation_prior": self.correlation_prior}
+        if isinstance(settings.correlated, RelatedSettings):
+            sharing["correlated"] = settings.correlated.read(context.files)
         if not self.scalable:
             return GaussianProcess(inputs, settings.kernel, **sharing)
         if settings.mesh is None:

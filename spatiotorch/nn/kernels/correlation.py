@@ -59,3 +59,11 @@ def log_jacobian(partial: Tensor, size: int) -> Tensor:
     """log |d correlations / d w| for w = 2 atanh(partial)."""
     _, earlier = pair_indices(size, partial.device)
     return ((size - earlier) * torch.log1p(-partial.square()) / 2 - math.log(2)).sum()
+
+
+def log_uniform_partials(partial: Tensor) -> Tensor:
+    """The log density of w = 2 atanh(partial) under which each partial correlation is uniform on (-1, 1).
+
+    It is log det P and a constant, so its mode does not depend on the order of the species.
+    """
+    return (torch.log1p(-partial.square()) - math.log(4)).sum()

@@ -5,21 +5,23 @@ covariance for correlated ones, and lower triangular with fewer columns for late
 """
 
 from collections.abc import Sequence
-from typing import Literal, final
+from typing import Literal, final, get_args
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from spatiotorch.conventions import conventions
 from spatiotorch.errors import InputError
 from spatiotorch.nn.constraints import Open, Real
 from spatiotorch.nn.kernels import correlation
+from spatiotorch.nn.kernels.relatedness import Related, Relatedness
 from spatiotorch.nn.parameter import Derived, Labels, Module, Parameter
 from spatiotorch.nn.priors import HalfStudentT, Normal
 from spatiotorch.tables import Levels
 
-CorrelationPrior = Literal["marginal", "joint"]
+CorrelationPrior = Literal["marginal", "partial", "joint"]
 
 # On the unconstrained scale, the prior with uniform marginals goes as ε^((m (m - 1) - (J + 1)(m - 2)) / 2)
 # while the correlations among the last m of J species approach 1 - ε. From five species on that no longer falls to
@@ -34,28 +36,31 @@ class SpeciesCovariance(Module):
     """
     Args:
         labels: the species in order; None for a model of one.
-        correlated: estimate a correlation for each pair of species.
+        correlated: True estimates a correlation for each pair of species. A tree, traits or a matrix gives them.
         factors: the number of latent factors, in place of a full covariance.
         variance: a known variance for every species, which is then not estimated.
-        correlation_prior: "marginal" makes each correlation uniform, and "joint" the whole matrix. The default is the
-            first for up to four species, and the second for more.
+        correlation_prior: "marginal" makes each correlation uniform, "partial" each partial correlation, and "joint"
+            the whole matrix. The default is the first for up to four species, and the second for more.
     """
 
     def __init__(
         self,
         labels: Sequence[str] | None,
-        correlated: bool = False,
+        correlated: bool | Related = False,
         factors: int | None = None,
         variance: float | None = None,
         correlation_prior: CorrelationPrior | None = None,
     ) -> None:
         super().__init__()
-        if correlation_prior not in (None, "marginal", "joint"):
-            raise InputError(f"`correlation_prior` must be marginal or joint, not {correlation_prior!r}.")
+        if correlation_prior not in (None, *get_args(CorrelationPrior)):
+            raise InputError(f"`correlation_prior` must be marginal, partial or joint, not {correlation_prior!r}.")
         self.labels = None if labels is None else list(labels)
         self.size = size = 1 if labels is None else len(labels)
-        self.factors, self.correlated = factors, correlated and size > 1 and factors is None
-        self.correlation_prior = correlation_prior or ("marginal" if size <= MOST_FOR_MARGINAL else "joint")
+        related = correlated if isinstance(correlated, Related) else None
+        self.factors = factors
+        self.correlated = (related is not None or bool(correlated)) and size > 1 and factors is None
+        for_many = "joint" if conventions() < 2 else "partial"
+        self.correlation_prior = correlation_prior or ("marginal" if size <= MOST_FOR_MARGINAL else for_many)
         self.components = self.labels
         if factors is not None:
             if self.labels is None or not 1 <= factors < size:
@@ -75,7 +80,8 @@ class SpeciesCovariance(Module):
                 if not 0 < variance < np.inf:
                     raise InputError(f"A known `variance` must be above zero, but is {variance}.")
                 self.variance.fix(variance)
-        if self.correlated:
+        self.relatedness = Relatedness(related, self.labels or []) if self.correlated and related is not None else None
+        if self._has_pairs:
             zeros = [0.0] * (size * (size - 1) // 2)
             self.partial_correlation = Parameter(zeros, Open(-1, 1), labels=[self._pairs()], reported=False)
         self.suggest(1.0)
@@ -87,6 +93,11 @@ class SpeciesCovariance(Module):
     @property
     def is_diagonal(self) -> bool:
         return not self.correlated and self.factors is None
+
+    @property
+    def _has_pairs(self) -> bool:
+        """Whether each pair of species has a correlation of its own."""
+        return self.correlated and self.relatedness is None
 
     def for_components(self, *axes: Sequence[str]) -> Labels:
         """The labels of a parameter that each component has of its own."""
@@ -103,7 +114,7 @@ class SpeciesCovariance(Module):
     def set_correlation(self, matrix: Sequence[Sequence[float]] | Tensor, *, fixed: bool = False) -> None:
         """Start the correlation matrix at this one, or fix it there."""
         given = torch.as_tensor(matrix, dtype=torch.float64).cpu()
-        if not self.correlated:
+        if not self._has_pairs:
             raise InputError("This term has no correlation matrix of its own. Build it with correlated=True.")
         is_valid = given.shape == (self.size, self.size) and torch.allclose(given, given.T)
         if not (is_valid and (given.diagonal() - 1).abs().max() < 1e-9 and torch.linalg.eigvalsh(given)[0] > 0):
@@ -143,24 +154,28 @@ class SpeciesCovariance(Module):
 
     def log_prior(self) -> Tensor | None:
         # A prior that the user gives the partial correlations replaces this one.
-        if not self.correlated or self.partial_correlation.priors or not self.partial_correlation.free.any():
+        if not self._has_pairs or self.partial_correlation.priors or not self.partial_correlation.free.any():
             return None
+        if self.correlation_prior == "partial":
+            return correlation.log_uniform_partials(self.partial_correlation.value)
         jacobian = correlation.log_jacobian(self.partial_correlation.value, self.size)
         if self.correlation_prior == "joint":
             return correlation.log_jointly_uniform(self.size) + jacobian
         return correlation.log_uniform_marginals(self._factor()) + jacobian
 
     def concerns(self) -> list[str]:
-        if not self.correlated or not self.partial_correlation.free.any():
+        if not self._has_pairs or not self.partial_correlation.free.any():
             return []
         if self._factor().diagonal().min() ** 2 > SINGULAR:
             return []
         return [
             "The correlation matrix is singular: some species' effect is a combination of others'. "
-            "Use `correlation_prior: joint`, or fewer `factors` than species."
+            "Use `correlation_prior: partial`, or fewer `factors` than species."
         ]
 
     def _factor(self) -> Tensor:
+        if self.relatedness is not None:
+            return self.relatedness.factor()
         return correlation.cholesky_factor(self.partial_correlation.value, self.size)
 
     def _pairs(self) -> list[str]:
@@ -179,13 +194,21 @@ class Sharing:
     def __init__(
         self,
         column: str | None,
-        correlated: bool,
+        correlated: bool | Related,
         factors: int | None,
         only: Sequence[object] | None,
         variance: float | None,
         correlation_prior: CorrelationPrior | None,
     ) -> None:
-        if column is None and (correlated or factors is not None or only is not None):
+        is_related = isinstance(correlated, Related)
+        if not (is_related or correlated is None or (isinstance(correlated, int | np.bool_) and correlated in (0, 1))):
+            raise InputError(
+                "`correlated` is True, False, a Tree, nn.Traits, or a data frame of correlations whose columns are "
+                f"named by species, not a {type(correlated).__name__}."
+            )
+        if is_related and factors is not None:
+            raise InputError("With `factors`, correlations come from the loadings. Leave out it or `correlated`.")
+        if column is None and (is_related or correlated or factors is not None or only is not None):
             raise InputError("`correlated`, `factors` and `only` need `species`, the column that names the species.")
         self.column, self._only = column, [only] if isinstance(only, str) else only
         self._options = correlated, factors, variance, correlation_prior

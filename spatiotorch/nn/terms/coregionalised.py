@@ -14,6 +14,7 @@ from torch import Tensor
 
 from spatiotorch.errors import InputError
 from spatiotorch.nn.kernels.inputs import Inputs
+from spatiotorch.nn.kernels.relatedness import Related
 from spatiotorch.nn.kernels.species import CorrelationPrior, Sharing, SpeciesCovariance
 from spatiotorch.nn.precisions.basis import BasisComponents
 from spatiotorch.nn.precisions.coregionalised import Coregionalised, MeshComponents
@@ -73,7 +74,7 @@ class BasisProcess(CoregionalisedTerm):
         size: int = SIZE,
         boundary: float = BOUNDARY,
         species: str | None = None,
-        correlated: bool = False,
+        correlated: bool | Related = False,
         factors: int | None = None,
         only: Sequence[object] | None = None,
         variance: float | None = None,
@@ -101,7 +102,7 @@ class CoregionalisedField(CoregionalisedTerm):
         matern: MeshPrecision,
         *,
         species: str | None = None,
-        correlated: bool = False,
+        correlated: bool | Related = False,
         factors: int | None = None,
         only: Sequence[object] | None = None,
         variance: float | None = None,

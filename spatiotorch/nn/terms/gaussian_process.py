@@ -15,6 +15,7 @@ from torch import Tensor
 
 from spatiotorch.linalg import require_memory
 from spatiotorch.nn.kernels.inputs import STATIONARY, Inputs, between
+from spatiotorch.nn.kernels.relatedness import Related
 from spatiotorch.nn.kernels.species import CorrelationPrior, Sharing, SpeciesCovariance
 from spatiotorch.nn.terms.base import Design, Start, Term
 from spatiotorch.tables import column
@@ -32,12 +33,13 @@ class GaussianProcess(Term):
         inputs: expressions over columns, such as "scale(depth)" or ["x", "y"].
         kernel: rbf, matern32, linear, quadratic, categorical or constant; or any GPyTorch kernel.
         species: the column that names each row's species. Each has a variance and length-scales of its own.
-        correlated: estimate the correlations among species.
+        correlated: True estimates the correlation of each pair of species. A `Tree`, `Traits` or a data frame of
+            correlations gives them instead, mixed with independence by an estimated weight.
         factors: correlate the species through this many latent factors instead.
         only: the species that the term applies to; by default all.
         variance: a known variance, which is then not estimated.
-        correlation_prior: "marginal" makes each correlation uniform, and "joint" the whole matrix. The default is the
-            first for up to four species, and the second for more, for which the first leaves no posterior mode.
+        correlation_prior: "marginal" makes each correlation uniform, "partial" each partial correlation, and "joint"
+            the whole matrix. The default is the first for up to four species, and the second for more.
 
     Attributes:
         kernel: once the model is set up, the GPyTorch kernel over inputs and species.
@@ -51,7 +53,7 @@ class GaussianProcess(Term):
         kernel: "str | Kernel" = "rbf",
         *,
         species: str | None = None,
-        correlated: bool = False,
+        correlated: bool | Related = False,
         factors: int | None = None,
         only: Sequence[object] | None = None,
         variance: float | None = None,

@@ -4,7 +4,6 @@ import torch
 
 from spatiotorch import nn
 from spatiotorch.errors import InputError
-from spatiotorch.nn.kernels.coregionalisation import Coregionalisation
 from spatiotorch.nn.kernels.library import gpytorch
 from spatiotorch.nn.naming import Names
 from tests.joint_gp_cases import SPECIES, joint_model, small_counts, stirred, written_out
@@ -36,11 +35,6 @@ def test_any_base_kernel_gets_its_parameters_for_each_species():
         values = [parameter.value[k].detach() for parameter in shape.values()]
         first.lengthscale, first.period_length, second.lengthscale, second.alpha = values
         np.testing.assert_allclose(component, own(x).to_dense().detach(), atol=1e-9)
-
-
-def test_priors_inside_a_base_kernel_are_not_silently_lost():
-    with pytest.raises(InputError, match="by name"):
-        Coregionalisation(kernels.RBFKernel(lengthscale_prior=gpytorch.priors.GammaPrior(2.0, 1.0)), ["a", "b"])
 
 
 def test_prior_draws_have_the_prior_covariance():

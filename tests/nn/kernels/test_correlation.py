@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as draw
 from scipy import special, stats
 
+from spatiotorch.conventions import under_conventions
 from spatiotorch.errors import InputError
 from spatiotorch.nn.kernels import correlation
 from spatiotorch.nn.kernels.species import SpeciesCovariance
@@ -74,3 +75,15 @@ def test_a_correlation_matrix_is_checked_and_may_be_fixed():
     species.set_correlation([[1, -0.4], [-0.4, 1]], fixed=True)
     assert species.derived()["correlation"].value.tolist() == pytest.approx([-0.4])
     assert species.log_prior() is None
+
+
+def test_the_default_for_many_species_is_the_determinant_and_runs_of_the_first_format_keep_theirs():
+    matrix = np.corrcoef(np.random.default_rng(0).normal(size=(6, 9)))
+    species = SpeciesCovariance(list("abcdef"), True)
+    species.set_correlation(matrix)
+    # A uniform partial correlation is a standard logistic value on the fitted scale.
+    expected = stats.logistic.logpdf(species.partial_correlation.raw.detach()).sum()
+    assert species.log_prior().item() == pytest.approx(expected)
+    assert expected == pytest.approx(np.linalg.slogdet(matrix)[1] - 15 * math.log(4))
+    with under_conventions(1):
+        assert SpeciesCovariance(list("abcdef"), True).correlation_prior == "joint"
