@@ -2,6 +2,7 @@
 
 from spatiotorch.models.community.forecast import forecast
 from spatiotorch.models.community.matrix import eigenanalysis, interactions
+from spatiotorch.models.community.one_call import fit, model
 from spatiotorch.models.community.plots import (
     plot_covariance,
     plot_density,
@@ -16,9 +17,11 @@ from spatiotorch.nn.interactions.forms import interaction_matrix
 
 __all__ = [
     "eigenanalysis",
+    "fit",
     "forecast",
     "interaction_matrix",
     "interactions",
+    "model",
     "plot_covariance",
     "plot_density",
     "plot_eigenvectors",

@@ -4,6 +4,7 @@ from spatiotorch.domains.graph import Graph
 from spatiotorch.domains.tree import Tree
 from spatiotorch.models.graphical.description import impute, path_table
 from spatiotorch.models.graphical.effects import mean_squared_displacement, path_effects, press, pulse
+from spatiotorch.models.graphical.one_call import fit, model
 from spatiotorch.models.graphical.plots import plot_path_effects, plot_paths
 from spatiotorch.models.graphical.selection import compare_paths
 from spatiotorch.nn.paths.axes import Nodes, Places, Steps
@@ -34,8 +35,10 @@ __all__ = [
     "Variables",
     "arrows",
     "compare_paths",
+    "fit",
     "impute",
     "mean_squared_displacement",
+    "model",
     "path_effects",
     "path_table",
     "plot_path_effects",

@@ -1,5 +1,9 @@
-"""What is public stays. `python -m tests.test_api` writes the list again, after a name or argument is added."""
+"""What is public stays. `python -m tests.test_api` adds new names and signatures to the list, which loses no line.
 
+A function that has gained arguments stands in the list once for each release, and must still take each form of call.
+"""
+
+import ast
 import dataclasses
 import inspect
 import re
@@ -108,8 +112,43 @@ def surface():
         yield from (f"spatiotorch {name} {flag(parameter)}" for parameter in command.params)
 
 
+def arguments(line):
+    """A line's positional and keyword-only arguments, each as its name and default, and its * and ** arguments."""
+    found = ast.parse(f"def f({line.partition('(')[2] or ')'}: pass").body[0].args
+    defaults = [None] * (len(found.posonlyargs + found.args) - len(found.defaults)) + found.defaults + found.kw_defaults
+    names = [argument.arg for argument in found.posonlyargs + found.args + found.kwonlyargs]
+    pairs = [(name, default and ast.unparse(default)) for name, default in zip(names, defaults, strict=True)]
+    count = len(pairs) - len(found.kwonlyargs)
+    return pairs[:count], pairs[count:], {star for star in ("vararg", "kwarg") if getattr(found, star)}
+
+
+def extends(line, earlier):
+    """Whether every call that the earlier signature allowed means the same to this one."""
+    if line.partition("(")[0] != earlier.partition("(")[0]:
+        return False
+    (positional, keywords, stars), (first, named, earlier_stars) = arguments(line), arguments(earlier)
+    rest = {*positional[len(first) :], *keywords}
+    is_optional = all(default is not None for _, default in rest - set(named))
+    return positional[: len(first)] == first and set(named) <= rest and is_optional and earlier_stars <= stars
+
+
 def test_names_members_signatures_and_flags_are_as_pinned():
-    assert list(surface()) == PINNED.read_text(encoding="utf-8").splitlines()
+    now, pinned = list(surface()), PINNED.read_text(encoding="utf-8").splitlines()
+    assert [line for line in now if line not in pinned] == []
+    assert [line for line in pinned if line not in now and not any(extends(new, line) for new in now)] == []
+
+
+def test_only_a_new_optional_argument_extends_a_signature():
+    earlier = "f(a, b=1, *, c=2)"
+    assert extends("f(a, b=1, d=0, *, e=None, c=2)", earlier)
+    for line in (
+        "f(a, b=2, *, c=2)",
+        "f(a, d=0, b=1, *, c=2)",
+        "f(a, b=1)",
+        "f(a, b=1, *, c=2, e)",
+        "g(a, b=1, *, c=2)",
+    ):
+        assert not extends(line, earlier)
 
 
 def test_the_reference_names_everything_that_is_exported():
@@ -130,4 +169,9 @@ def test_a_member_that_is_gone_is_caught():
 
 
 if __name__ == "__main__":
-    PINNED.write_text("\n".join(surface()) + "\n", encoding="utf-8")
+    lines, place = PINNED.read_text(encoding="utf-8").splitlines(), 0
+    for line in surface():
+        if line not in lines:
+            lines.insert(place, line)
+        place = lines.index(line) + 1
+    PINNED.write_text("\n".join(lines) + "\n", encoding="utf-8")

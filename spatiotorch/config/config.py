@@ -1,6 +1,7 @@
 """A config: which table to read, which model to build, how to fit it and where to predict."""
 
 import contextlib
+import html
 import json
 import os
 import time
@@ -9,32 +10,44 @@ from pathlib import Path
 from typing import Any, final
 
 import pandas as pd
+import yaml
 
 from spatiotorch.config.base_settings import Settings
 from spatiotorch.config.files import Files
 from spatiotorch.config.grid_check import check_grid
 from spatiotorch.config.model_types import MODEL_TYPES, recipe_class
+from spatiotorch.config.python_values import as_plain_data
 from spatiotorch.config.recipe import Context, Recipe
 from spatiotorch.config.sections import ConfigSettings, FitSettings, GridSettings, TableSettings
 from spatiotorch.config.validation import nearest, validated, where
 from spatiotorch.config.yaml_text import Document, read_document
-from spatiotorch.disk import file_checksum
 from spatiotorch.errors import InputError
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.saving import Origin
+from spatiotorch.tables import input_checksum
 from spatiotorch.training.fitting import fit, load_trainer
 
 _FOR_BUILDING = ("device", "progress", "reml", "fixed", "priors")
 _SECTIONS: dict[str, type[Settings]] = {"data": TableSettings, "grid": GridSettings, "fit": FitSettings}
 
 
-def read_config(path: str | os.PathLike[str], *, allow_code: bool = False) -> "Config":
-    """Read and check a YAML config, and read its tables. Paths in it are relative to it.
+def read_config(path: str | os.PathLike[str] | Mapping[str, Any], *, allow_code: bool = False) -> "Config":
+    """Read and check a config, and read its tables.
 
     Args:
+        path: a YAML file, whose paths are relative to it. Or the same content as a dictionary, whose paths are
+            relative to the working folder, and which may hold data frames, meshes, trees and graphs in their place.
         allow_code: let a config of `type: module` run the Python file that it names. Nothing else runs code.
+
+    Returns:
+        The config, whose `fit()` fits it.
     """
+    if isinstance(path, Mapping):
+        files = Files(Path.cwd())
+        return Config(as_plain_data(path, files), files, allow_code=allow_code)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A config is the path of a YAML file or a dictionary, not a {type(path).__name__}.")
     path = Path(path).expanduser()
     return Config(read_document(path), Files(path.parent.absolute()), path.name, allow_code=allow_code)
 
@@ -142,12 +155,27 @@ class Config:
         result.origin = Origin(self.content, checksums, self.rows, self.table, self.grid, *kept)
         return result
 
+    def __repr__(self) -> str:
+        return f"{self._size()}\n{self._yaml()}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(self._size())}</p><pre>{html.escape(self._yaml())}</pre>"
+
+    def _size(self) -> str:
+        grid = "" if self.grid is None else f" and a grid of {len(self.grid):,}"
+        return f"Config of a table of {len(self.table):,} rows{grid}"
+
+    def _yaml(self) -> str:
+        """The settings that differ from their defaults."""
+        content = self.settings.model_dump(mode="json", exclude_defaults=True)
+        return yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None, width=100).strip()
+
     def checksums(self) -> dict[str, str]:
         """Of each file that has been read so far, by its path as written."""
         tables = [section.path for section in (self.settings.data, self.settings.grid) if section is not None]
         for path in [*tables, *self.files.tables, *self.files.texts]:
             if path not in self._checksums:
-                self._checksums[path] = file_checksum(self.files.resolve(path))
+                self._checksums[path] = input_checksum(self.files.resolve(path))
         return dict(self._checksums)
 
     def changes_from(self, content: dict[str, Any], checksums: Mapping[str, str]) -> list[str]:
@@ -156,7 +184,7 @@ class Config:
         with contextlib.suppress(InputError):
             content = filled(*checked_settings(Document(content, {}), "the earlier config"))
         keys = [f"`{key}`" for key in _differences(self.content, content, "")]
-        return keys + [path for path, before in checksums.items() if file_checksum(self.files.resolve(path)) != before]
+        return keys + [path for path, before in checksums.items() if input_checksum(self.files.resolve(path)) != before]
 
 
 def _differences(now: Any, before: Any, key: str) -> list[str]:

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatiotorch.tables import read_table, read_text
+from spatiotorch.tables import read_shapes, read_table, read_text, shapes_as_geojson, shapes_from_geojson
 
 
 @dataclass
@@ -39,6 +40,13 @@ class Files:
         if str(path) not in self.texts:
             self.texts[str(path)] = read_text(self.resolve(path))
         return self.texts[str(path)]
+
+    def shapes(self, path: str | Path, layer: str | None = None) -> tuple[list[Any], str | None]:
+        """The geometries of a GIS file and the CRS that it states. They are kept as GeoJSON text."""
+        key = str(path) if layer is None else f"{path} (layer {layer})"
+        if key not in self.texts:
+            self.texts[key] = shapes_as_geojson(*read_shapes(self.resolve(path), layer))
+        return shapes_from_geojson(self.texts[key], str(path))
 
     def remember(self, key: str, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         """Arrays that were generated, such as a mesh, and that a later version might generate differently."""

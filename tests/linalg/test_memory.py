@@ -2,7 +2,7 @@ import pytest
 
 from spatiotorch.errors import TooLargeError
 from spatiotorch.linalg import require_memory
-from spatiotorch.linalg.memory import control_group_room
+from spatiotorch.memory import control_group_room
 
 
 def test_the_refusal_has_the_estimate_and_the_advice():
