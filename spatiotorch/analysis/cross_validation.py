@@ -22,6 +22,7 @@ from spatiotorch.messages import listing
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.parallel import Outcome, run_many
 from spatiotorch.results.fit import Fit
+from spatiotorch.results.row_arguments import Grouping
 from spatiotorch.training.checks.all_zero_groups import find_degenerate
 
 
@@ -29,7 +30,7 @@ def cross_validate(
     fit: Fit,
     folds: FoldSetting = 10,
     *,
-    group: str | Sequence[str] | None = None,
+    group: Grouping | None = None,
     block: float | None = None,
     coordinates: Sequence[str] | None = None,
     ahead: int | None = None,
@@ -45,9 +46,9 @@ def cross_validate(
 
     Args:
         folds: the number of random folds, a column with a fold for each of its levels, or a label for each row.
-        group: columns whose groups of rows, such as stations, go into the random folds whole.
+        group: columns whose groups of rows, such as stations, go into the random folds whole; or a label for each row.
         block: the side of square blocks that go into the random folds whole, in the units of the mesh.
-        coordinates: the columns that place the blocks, if not those of the mesh.
+        coordinates: the columns that place the blocks, if not those of the mesh; or their values.
         ahead: leave the future out. Each of the last `folds` sampled times is predicted from the rows that are at
             least this many sampled times earlier.
         refit: False keeps the parameters of `fit` and finds only the latent values again. That is much faster and

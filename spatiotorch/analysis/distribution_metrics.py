@@ -18,48 +18,50 @@ import torch
 from scipy.special import expit, logit
 
 from spatiotorch.analysis.arguments import require_fit
-from spatiotorch.analysis.results import beside, group_notes, joined, wald
-from spatiotorch.analysis.terms import model_mesh
+from spatiotorch.analysis.positions import Along, holds_longitudes, positions_along
+from spatiotorch.analysis.results import beside, joined, wald
+from spatiotorch.analysis.total_notes import TotalNotes, densities
+from spatiotorch.domains.longitudes import circles_the_globe
 from spatiotorch.errors import InputError
-from spatiotorch.formulas.expression import Expression
 from spatiotorch.laplace.posterior import MEMORY_MB, Sums
-from spatiotorch.nn.model import LatentModel
 from spatiotorch.results.fit import Fit
-from spatiotorch.results.grid import Cells
+from spatiotorch.results.grid import NO_AREA, Cells
 from spatiotorch.results.intervals import normal_quantile
-from spatiotorch.results.prediction import prediction_table
-from spatiotorch.tables import describe_rows
+from spatiotorch.results.row_arguments import Grouping, PerRow
 
 
 def centre_of_gravity(
     fit: Fit,
     grid: pd.DataFrame,
     *,
-    along: str | Sequence[str] | None = None,
-    area: str | float = 1,
-    by: str | Sequence[str] = (),
+    along: Along | None = None,
+    area: PerRow = NO_AREA,
+    by: Grouping = (),
     level: float = 0.95,
     memory_mb: float = MEMORY_MB,
 ) -> pd.DataFrame:
     """The mean position of the population: one row for each time, species, level of `by` and entry of `along`.
 
     Args:
-        along: columns of the grid or expressions, such as "depth"; by default the two coordinates of the mesh.
-        area: each cell's area: a column, an expression or a number.
-        by: columns of the grid that divide it into regions.
+        along: columns of the grid or expressions, such as "depth", or a vector; by default the two coordinates of the mesh.
+        area: each cell's area: a column, an expression, a number or a vector. Without one, each cell counts as 1.
+        by: columns of the grid that divide it into regions, or a vector with each cell's region.
         memory_mb: about how much working memory to use; a larger grid is taken in parts.
     """
     reach = normal_quantile(level)
-    population = _Population.on(fit, grid, area, by, memory_mb)
+    population = Population.on(fit, grid, area, by, memory_mb)
+    return centres_of(population, population.positions(along), reach)
+
+
+def centres_of(population: "Population", positions: Mapping[str, np.ndarray], reach: float) -> pd.DataFrame:
     cells, frames = population.cells, []
-    positions = positions_along(fit.model, grid, cells.table, along)
     centres = {name: population.mean(values) for name, values in positions.items()}
     # About the centre itself the weighted sum is zero, so its error alone is that of the ratio, with no cancellation.
     moments = [cells.area * (values - np.nan_to_num(centres[name])[cells.codes]) for name, values in positions.items()]
     _, covariance = population.totals([Sums(sp.vstack([cells.sums(moment) for moment in moments], "csr"))])
     errors = _root(covariance.diagonal()).reshape(len(positions), -1) / population.total
     for (name, centre), se in zip(centres.items(), errors, strict=True):
-        frames.append({"along": name, **wald(centre, se, reach)})
+        frames.append({"along": name, **wald(centre, se, reach), "note": population.seam(name, positions[name])})
     return population.frame(frames)
 
 
@@ -67,8 +69,8 @@ def effective_area(
     fit: Fit,
     grid: pd.DataFrame,
     *,
-    area: str | float = 1,
-    by: str | Sequence[str] = (),
+    area: PerRow = NO_AREA,
+    by: Grouping = (),
     level: float = 0.95,
     memory_mb: float = MEMORY_MB,
 ) -> pd.DataFrame:
@@ -77,12 +79,13 @@ def effective_area(
     One row for each time, species and level of `by`; the arguments are those of `centre_of_gravity`.
     """
     reach = normal_quantile(level)
-    population = _Population.on(fit, grid, area, by, memory_mb)
+    population = Population.on(fit, grid, area, by, memory_mb)
     weights = population.cells.sums(population.cells.area)
     totals, covariance = population.totals([Sums(weights), Sums(weights, torch.square)])
-    total, squares = np.where(totals > 0, totals, np.nan).reshape(2, -1)
-    estimate, log_se = total**2 / squares, _combined_error(covariance, 2 / total, -1 / squares)
-    lower, upper = estimate * np.exp(-reach * log_se), estimate * np.exp(reach * log_se)
+    with np.errstate(all="ignore"):
+        total, squares = np.where((totals > 0) & np.isfinite(totals), totals, np.nan).reshape(2, -1)
+        estimate, log_se = total**2 / squares, _combined_error(covariance, 2 / total, -1 / squares)
+        lower, upper = estimate * np.exp(-reach * log_se), estimate * np.exp(reach * log_se)
     columns = {"estimate": estimate, "se": estimate * log_se, "log_se": log_se, "lower": lower, "upper": upper}
     return population.frame([columns])
 
@@ -91,10 +94,10 @@ def range_edges(
     fit: Fit,
     grid: pd.DataFrame,
     *,
-    along: str | Sequence[str] | None = None,
+    along: Along | None = None,
     quantiles: float | Sequence[float] = (0.025, 0.5, 0.975),
-    area: str | float = 1,
-    by: str | Sequence[str] = (),
+    area: PerRow = NO_AREA,
+    by: Grouping = (),
     level: float = 0.95,
     memory_mb: float = MEMORY_MB,
 ) -> pd.DataFrame:
@@ -108,9 +111,9 @@ def range_edges(
     shares = np.atleast_1d(np.asarray(quantiles, dtype=float))
     if shares.ndim > 1 or not len(shares) or not ((shares > 0) & (shares < 1)).all():
         raise InputError(f"Quantiles must lie strictly between 0 and 1, as in (0.025, 0.975), but are {quantiles}.")
-    population = _Population.on(fit, grid, area, by, memory_mb)
+    population = Population.on(fit, grid, area, by, memory_mb)
     cells, frames = population.cells, []
-    for name, values in positions_along(fit.model, grid, cells.table, along).items():
+    for name, values in population.positions(along).items():
         profile = _Profile(population, values)
         edges = [profile.quantile(np.full(len(cells.groups), share)) for share in shares]
         # The totals below and above the edge are known shares of the whole, so one sum carries the logit's error.
@@ -126,39 +129,54 @@ def range_edges(
             )
             se = (high - low) / (2 * usual)
             frames.append({"along": name, "quantile": share, "estimate": edge, "se": se})
-            frames[-1] |= {"lower": lower, "upper": upper}
+            frames[-1] |= {"lower": lower, "upper": upper, "note": population.seam(name, values)}
     return population.frame(frames)
 
 
 @dataclass(frozen=True)
-class _Population:
-    """`amount` is area times density for each row of the cells, and `total` each group's sum: NaN if that is zero."""
+class Population:
+    """`amount` is area times `density` for each row of the cells, and `total` each group's sum.
+
+    A total that is zero or infinite is NaN, and its amounts are zero.
+    """
 
     fit: Fit
     cells: Cells
+    density: np.ndarray
     amount: np.ndarray
     total: np.ndarray
     memory_mb: float
 
     @classmethod
-    def on(
-        cls, fit: Fit, grid: pd.DataFrame, area: str | float, by: str | Sequence[str], memory_mb: float
-    ) -> "_Population":
+    def on(cls, fit: Fit, grid: pd.DataFrame, area: PerRow, by: Grouping, memory_mb: float) -> "Population":
         require_fit(fit)
         fit.require_standard_errors()
         cells = Cells.from_grid(fit.model, fit.table, grid, area, by)
-        # Not `fit.predict`, which would warn of what the notes say.
-        predicted = prediction_table(fit.posterior, cells.table, False, False, None, 0.95, memory_mb)
-        density = predicted["estimate"].to_numpy()
-        if (density < 0).any():
+        return cls.of(fit, cells, densities(fit, cells, memory_mb), memory_mb)
+
+    @classmethod
+    def of(cls, fit: Fit, cells: Cells, density: np.ndarray, memory_mb: float) -> "Population":
+        if (negative := (density < 0) & (cells.area > 0)).any():
             raise InputError(
-                f"The prediction of '{fit.model.response.text}' is negative in "
-                f"{describe_rows(cells.table, density < 0)} of the grid, so it cannot weight the cells as a density "
-                "does. Model the density itself, with a family such as tweedie or lognormal."
+                f"The prediction of '{fit.model.response.text}' is negative in {cells.describe(negative)} of the grid, "
+                "so it cannot weight the cells as a density does. Model the density itself, with a family such as "
+                "tweedie or lognormal."
             )
-        amount = cells.area * density
+        with np.errstate(all="ignore"):
+            amount = np.where(cells.area > 0, cells.area * density, 0)
         total = np.bincount(cells.codes, amount)
-        return cls(fit, cells, amount, np.where(total > 0, total, np.nan), memory_mb)
+        usable = (total > 0) & np.isfinite(total)
+        amount = np.where(usable[cells.codes], amount, 0)
+        return cls(fit, cells, density, amount, np.where(usable, total, np.nan), memory_mb)
+
+    def positions(self, along: Along | None) -> dict[str, np.ndarray]:
+        return positions_along(self.fit.model, self.cells, along, self.amount)
+
+    def seam(self, name: str, values: np.ndarray) -> str:
+        """Round the globe, a mean or an order of longitudes depends on where they start."""
+        if holds_longitudes(self.fit.model, name, values) and circles_the_globe(values):
+            return f"the grid circles the globe: longitudes run from {values.min():g} to {values.max():g}"
+        return ""
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.cells.codes, self.amount * values) / self.total
@@ -170,18 +188,17 @@ class _Population:
 
     def frame(self, blocks: Sequence[Mapping[str, object]]) -> pd.DataFrame:
         """The groups once for each block of columns, with their notes."""
-        groups = self.cells.groups
-        notes = [
-            joined(note, "total is zero" if np.isnan(total) else "")
-            for note, total in zip(group_notes(self.fit, groups), self.total, strict=True)
-        ]
-        return pd.concat([beside(groups, {**block, "note": notes}) for block in blocks], ignore_index=True)
+        notes, frames = TotalNotes(self.fit, self.cells, self.memory_mb, self.density), []
+        for block in blocks:
+            own = [joined(note, str(block.get("note", ""))) for note in notes.of(block)]
+            frames.append(beside(self.cells.groups, {**block, "note": own}))
+        return pd.concat(frames, ignore_index=True)
 
 
 class _Profile:
     """For each group, the share of its population below any position: piecewise linear between the cells' borders."""
 
-    def __init__(self, population: _Population, values: np.ndarray) -> None:
+    def __init__(self, population: Population, values: np.ndarray) -> None:
         self._codes = codes = population.cells.codes
         self._curves: list[tuple[np.ndarray, np.ndarray]] = []
         self._start, self._width = values.copy(), np.zeros(len(values))
@@ -213,31 +230,6 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     distinct, place = np.unique(values, return_inverse=True)
     new = np.concatenate([[True], np.diff(distinct) > 1e-9 * np.ptp(distinct)])
     return distinct[new], (np.cumsum(new) - 1)[place]
-
-
-def positions_along(
-    model: LatentModel, grid: pd.DataFrame, rows: pd.DataFrame, along: str | Sequence[str] | None
-) -> dict[str, np.ndarray]:
-    """Each column or expression of `along` at the grid's `rows`; by default the coordinates of the mesh."""
-    mesh = model_mesh(model)
-    if along is None and mesh is not None:
-        along = mesh.coordinates
-    if not along:
-        raise InputError('Name the columns of the grid to measure along, as in along=["x", "y"] or along="depth".')
-    names = [along] if isinstance(along, str) else along
-    positions = {name: Expression(_as_expression(name, grid)).learn(grid)(rows) for name in names}
-    if mesh is not None and mesh.crs is not None and (name := mesh.coordinates[0]) in positions:
-        # Across the date line, degrees east from 0 to 360 run on where those from -180 to 180 jump.
-        positions[name] = min(positions[name], positions[name] % 360, (positions[name] + 180) % 360 - 180, key=_span)
-    return positions
-
-
-def _span(longitudes: np.ndarray) -> float:
-    return round(float(np.ptp(longitudes)), 6)
-
-
-def _as_expression(name: str, grid: pd.DataFrame) -> str:
-    return f"`{name}`" if name in grid.columns else name
 
 
 def _root(variance: np.ndarray) -> np.ndarray:

@@ -7,18 +7,22 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from spatiotorch.analysis.arguments import whole_number
+from spatiotorch.analysis.positions import holds_longitudes
 from spatiotorch.analysis.terms import model_mesh
+from spatiotorch.domains.longitudes import unwrapped
 from spatiotorch.errors import InputError
 from spatiotorch.messages import listing
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.precisions.flat import Flat
 from spatiotorch.nn.terms.fixed import Fixed
+from spatiotorch.results.row_arguments import Grouping, is_vector, own_name, per_row, row_values, with_grouping
 from spatiotorch.tables import Levels, describe_rows, numeric_column
 
-FoldSetting: TypeAlias = int | str | Sequence[Any] | np.ndarray | pd.Series
+FoldSetting: TypeAlias = int | str | Sequence[Any] | np.ndarray | pd.Series | Tensor
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ def make_folds(
     table: pd.DataFrame,
     folds: FoldSetting,
     *,
-    group: str | Sequence[str] | None = None,
+    group: Grouping | None = None,
     block: float | None = None,
     coordinates: Sequence[str] | None = None,
     ahead: int | None = None,
@@ -55,12 +59,12 @@ def make_folds(
         return _future(model, table, whole_number(folds, "folds", 1), whole_number(ahead, "ahead", 1))
     count = whole_number(folds, "folds", 2)
     if group is not None:
-        names = [group] if isinstance(group, str) else list(group)
+        labelled, names = with_grouping(group, table, "group")
         if not names:
             raise InputError("`group` must name at least one column.")
         keys, what = (
-            np.column_stack([Levels(table, name).codes(table) for name in names]),
-            f"groups of {listing(names)}",
+            np.column_stack([Levels(labelled, name).codes(labelled) for name in names.values()]),
+            f"groups of {listing([name.strip('`') for name in names.values()])}",
         )
     elif block is not None:
         keys, what = _blocks(model, table, block, coordinates), f"blocks of side {block:g} with samples"
@@ -130,11 +134,7 @@ def _partition(labels: Sequence[Any], codes: np.ndarray) -> list[Fold]:
 
 def _labelled(table: pd.DataFrame, folds: Any) -> list[Fold]:
     if not isinstance(folds, str):
-        if np.shape(folds) != (len(table),):
-            raise InputError(f"`folds` must have a label for each of {len(table):,} rows, not shape {np.shape(folds)}.")
-        if isinstance(folds, pd.Series) and not folds.index.equals(table.index):
-            raise InputError("`folds` has another index than the fit's table. Reindex it, or pass its values.")
-        table, folds = pd.DataFrame({"folds": list(folds)}), "folds"
+        table, folds = table.iloc[:, :0].assign(folds=row_values(folds, table, "folds").array), "folds"
     levels = Levels(table, folds)
     if len(levels) < 2:
         raise InputError(f"'{folds}' has only the value {levels.labels[0]}, but there must be at least two folds.")
@@ -144,14 +144,29 @@ def _labelled(table: pd.DataFrame, folds: Any) -> list[Fold]:
 def _blocks(model: LatentModel, table: pd.DataFrame, side: float, coordinates: Sequence[str] | None) -> np.ndarray:
     if not (isinstance(side, Real) and 0 < side < np.inf):
         raise InputError(f"`block` is the side of a square block, and must be a positive distance, not {side!r}.")
-    if coordinates is not None:
-        names = [coordinates] if isinstance(coordinates, str) else coordinates
-        points = np.column_stack([numeric_column(table, name) for name in names])
-    elif (mesh := model_mesh(model)) is not None:
+    mesh = model_mesh(model)
+    if coordinates is None and mesh is None:
+        raise InputError("This model has no mesh to place the blocks. Give `coordinates`, such as ['x', 'y'].")
+    if coordinates is None and mesh is not None and mesh.crs is not None:
         points = mesh.points(table)
     else:
-        raise InputError("This model has no mesh to place the blocks. Give `coordinates`, such as ['x', 'y'].")
+        given = _positions(table, getattr(mesh, "coordinates", ()) if coordinates is None else coordinates)
+        points = np.column_stack([unwrapped(v) if holds_longitudes(model, name, v) else v for name, v in given.items()])
     return np.floor((points - points.min(axis=0)) / side)
+
+
+def _positions(table: pd.DataFrame, coordinates: Any) -> dict[str, np.ndarray]:
+    """From the names of columns, or from an array or data frame with a row for each of the table's."""
+    if isinstance(coordinates, pd.DataFrame):
+        return {str(name): per_row(values, table, "coordinates") for name, values in coordinates.items()}
+    if np.ndim(coordinates) == 2:
+        columns = (coordinates if isinstance(coordinates, Tensor) else np.asarray(coordinates)).T
+        return {str(i): per_row(values, table, "coordinates") for i, values in enumerate(columns)}
+    if is_vector(coordinates, table):
+        return {own_name(coordinates, ""): per_row(coordinates, table, "coordinates")}
+    return {
+        name: numeric_column(table, name) for name in ([coordinates] if isinstance(coordinates, str) else coordinates)
+    }
 
 
 def _future(model: LatentModel, table: pd.DataFrame, count: int, ahead: int) -> list[Fold]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatiotorch.errors import InputError
 from spatiotorch.results.fit import Fit
-from spatiotorch.tables import Levels
+from spatiotorch.tables import Levels, has_column
 
 
 def wald(estimate: np.ndarray, se: np.ndarray | None, reach: float) -> dict[str, np.ndarray]:
@@ -25,17 +25,29 @@ def beside(groups: pd.DataFrame, columns: Mapping[str, object]) -> pd.DataFrame:
 
 
 def joined(*notes: str) -> str:
-    return "; ".join(dict.fromkeys(filter(None, notes)))
+    return "; ".join(dict.fromkeys(part for note in notes if note for part in note.split("; ")))
 
 
 def convergence_note(fit: Fit) -> str:
     return "" if fit.converged else "fit not converged"
 
 
-def group_notes(fit: Fit, groups: pd.DataFrame) -> list[str]:
-    """What a reader must know about each group's value: no samples, only zeros or none, or a fit that failed."""
+def caveats(fit: Fit, species: str | None = None) -> list[str]:
+    """What the checks say of derived results: those of one species, or else of all."""
+    given = [entry for check in fit.checks for entry in check.caveats.items()]
+    if species is None:
+        return [f"{text} ({name})" if name else text for name, text in given]
+    return [text for name, text in given if name in ("", species)]
+
+
+def group_notes(fit: Fit, groups: pd.DataFrame, time: str | None = None) -> list[str]:
+    """What a reader must know about each group's value: no samples, only zeros or none, or what the checks found.
+
+    `time` is the column that stands for time in a model that names none.
+    """
     model = fit.model
-    keys = {key: name for key, name in (("time", model.time), ("species", model.species)) if name is not None}
+    keys = {"time": model.time or time or "", "species": model.species or ""}
+    keys = {key: name for key, name in keys.items() if name and has_column(fit.table, name)}
     named = groups[list(keys)].rename(columns=keys)
     levels = {name: Levels(fit.table, name) for name in keys.values()}
     codes = {name: level.codes(named, unknown="allow") for name, level in levels.items()}
@@ -50,5 +62,6 @@ def group_notes(fit: Fit, groups: pd.DataFrame) -> list[str]:
         found = [group["reason"] for group in fit.record.degenerate if group["levels"].items() <= own.items()]
         if keys and tuple(code[row] for code in codes.values()) not in sampled:
             found.append("not sampled")
-        notes.append(joined(*found, *general))
+        label = own[keys["species"]] or "" if "species" in keys else None
+        notes.append(joined(*found, *general, *caveats(fit, label)))
     return notes

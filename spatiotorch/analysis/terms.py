@@ -9,8 +9,8 @@ from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import MEMORY_MB
 from spatiotorch.nn.model import LatentModel, Slot
-from spatiotorch.nn.terms.offset import Offset
 from spatiotorch.results.fit import Fit
+from spatiotorch.results.grid import density_columns as density_columns
 from spatiotorch.tables import column
 
 
@@ -27,12 +27,6 @@ def meshes(model: LatentModel) -> dict[str, Mesh]:
 def model_mesh(model: LatentModel) -> Mesh | None:
     """The mesh of the model's first field that has one."""
     return next(iter(meshes(model).values()), None)
-
-
-def density_columns(model: LatentModel) -> list[str]:
-    """The columns that a prediction without offsets reads."""
-    terms = [slot.term for slot in model.slots if not isinstance(slot.term, Offset)]
-    return list(dict.fromkeys(name for term in terms for name in term.columns))
 
 
 def places_of(rows: pd.DataFrame, mesh: Mesh) -> pd.DataFrame:

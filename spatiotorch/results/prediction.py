@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import Posterior
 from spatiotorch.results.intervals import normal_quantile
+from spatiotorch.results.row_arguments import PerRow, per_row
 
 
 @torch.no_grad()
@@ -16,7 +18,7 @@ def prediction_table(
     posterior: Posterior,
     table: pd.DataFrame,
     se: bool,
-    offset: bool,
+    offset: bool | PerRow,
     terms: Collection[str] | None,
     level: float,
     memory_mb: float,
@@ -25,9 +27,13 @@ def prediction_table(
         raise InputError(f"Predictions need a data frame, not a {type(table).__name__}. Use spatiotorch.read_table.")
     likelihood, reach = posterior.model.likelihood, normal_quantile(level)
     terms = [terms] if isinstance(terms, str) else terms
+    is_switch = offset is None or (isinstance(offset, int | float | np.bool_ | np.integer) and offset in (0, 1))
     link, covariance = posterior.predictors(
-        table, uncertainty="full" if se else "none", offset=offset, terms=terms, memory_mb=memory_mb
+        table, uncertainty="full" if se else "none", offset=is_switch and bool(offset), terms=terms, memory_mb=memory_mb
     )
+    if not is_switch:
+        link = link.clone()
+        link[:, likelihood.offset_predictor] += link.new_tensor(per_row(offset, table, "offset"))
     extras = posterior.model.extras(table, observed=False)
 
     def density(predictors: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from spatiotorch.analysis.results import joined
 from spatiotorch.errors import SpatiotorchWarning
+from spatiotorch.results.grid import COUNTED_AS_ONE
 
 
 def warn_of_no_area() -> None:
@@ -18,4 +19,4 @@ def warn_of_no_area() -> None:
 
 
 def noted_as_cells(index: pd.DataFrame) -> pd.DataFrame:
-    return index.assign(note=[joined(note, "no area given: each cell counts as 1") for note in index["note"]])
+    return index.assign(note=[joined(note, COUNTED_AS_ONE) for note in index["note"]])

@@ -13,7 +13,9 @@ from torch import Tensor
 from spatiotorch.analysis.arguments import seeded, whole_number
 from spatiotorch.analysis.conditioning import condition
 from spatiotorch.analysis.predictive import as_eta
+from spatiotorch.analysis.results import joined
 from spatiotorch.analysis.terms import density_columns, slots_of
+from spatiotorch.analysis.total_notes import grid_notes
 from spatiotorch.errors import InputError
 from spatiotorch.formulas.expression import Expression
 from spatiotorch.laplace.latent_layout import Layout
@@ -28,7 +30,8 @@ from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.nn.terms.gaussian_process import GaussianProcess
 from spatiotorch.nn.terms.offset import Offset
 from spatiotorch.results.fit import Fit
-from spatiotorch.results.grid import Cells
+from spatiotorch.results.grid import COUNTED_AS_ONE, NO_AREA, Cells, require_readable
+from spatiotorch.results.row_arguments import PerRow
 from spatiotorch.tables import column, has_column
 from spatiotorch.tables.columns import quoted
 
@@ -42,7 +45,7 @@ class Simulation:
         response: shape (draws, rows).
         predictors: the true predictors, offsets included: shape (draws, rows, predictors).
         latent: the true latent values (draws, values) of each term with a precision; empty for posterior draws.
-        index: with a grid, the true `index` for each `draw`, `time` and `species`.
+        index: with a grid, the true `index` for each `draw`, `time` and `species`, and any `note` on the grid.
     """
 
     response: np.ndarray
@@ -76,7 +79,7 @@ def simulate_responses(
     terms: Collection[str] | None = None,
     parameters: Mapping[str, Value] | None = None,
     grid: pd.DataFrame | None = None,
-    area: str | float = 1,
+    area: PerRow = NO_AREA,
     seed: int = 0,
 ) -> Simulation:
     """So many `draws` of responses at the rows of `table`, by default those of the fit. The table needs no response.
@@ -102,8 +105,15 @@ def simulate_responses(
         raise InputError("Give `table`, a data frame of the rows to simulate with their covariates and positions.")
     model = _prepared(source.model if isinstance(source, Fit) else source, table, parameters)
 
-    cells = None if grid is None else Cells.from_grid(model, table if fit is None else fit.table, grid, area)
-    places = table if cells is None else _together(model, table, cells.table)
+    cells, places, note = None, table, ""
+    if grid is not None:
+        samples = table if fit is None else fit.table
+        cells = Cells.from_grid(model, samples, grid, area)
+        # Each by itself first, so that an error names its own rows.
+        for rows in (table, cells.table.iloc[: len(grid)]):
+            require_readable(model, rows, len(rows))
+        places = _together(model, table, cells.table)
+        note = joined(*grid_notes(model, samples, cells), COUNTED_AS_ONE * cells.counts_cells)
     require_memory(48 * n * len(places), f"{n:,} draws of {len(places):,} rows", "Take fewer.", model.device)
     drawn: dict[str, Tensor] = {}
     if fit is not None and latent == "posterior":
@@ -122,7 +132,7 @@ def simulate_responses(
         response.numpy().copy(),
         at_rows.numpy(),
         {name: values.cpu().numpy().copy() for name, values in drawn.items()},
-        None if cells is None else _true_index(model, cells, predictors[:, len(table) :]),
+        None if cells is None else _true_index(model, cells, predictors[:, len(table) :], note),
         _rows=table.copy(),
         _written=model.response,
     )
@@ -239,7 +249,10 @@ def _from_prior(
     return predictors, latent
 
 
-def _true_index(model: LatentModel, cells: Cells, predictors: Tensor) -> pd.DataFrame:
+def _true_index(model: LatentModel, cells: Cells, predictors: Tensor, note: str) -> pd.DataFrame:
     density = model.likelihood.density(as_eta(predictors), **model.extras(cells.table, observed=False))
     totals = (cells.sums(cells.area) @ density.cpu().numpy().T).T
-    return pd.DataFrame({"draw": range(len(totals))}).merge(cells.groups, how="cross").assign(index=totals.ravel())
+    index = pd.DataFrame({"draw": range(len(totals))}).merge(cells.groups, how="cross").assign(index=totals.ravel())
+    if (huge := ~density.isfinite().all(0).cpu().numpy() & (cells.area > 0)).any():
+        note = joined(f"the density overflows in {cells.describe(huge)}", note)
+    return index.assign(note=note) if note else index

@@ -1,12 +1,14 @@
 """A prediction table in parts that fit a memory budget, and the covariance of each row's inputs."""
 
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from spatiotorch.errors import InputError, TooLargeError
 from spatiotorch.laplace.likelihood_parts import input_pairs
 from spatiotorch.laplace.rows import Rows
 from spatiotorch.laplace.sparse.covariance import Analysis, Covariance
@@ -44,7 +46,17 @@ class Stream:
         return input_pairs(rows.k, self._separable)
 
     def _rows(self, part: slice) -> Rows:
-        return Rows(self._layout, self._table.iloc[part], offset=self._offset, terms=self._terms)
+        try:
+            return Rows(self._layout, self._table.iloc[part], offset=self._offset, terms=self._terms)
+        except TooLargeError:
+            raise
+        except InputError:
+            if part == slice(None):
+                raise
+            # The message should count and place the faulty rows in the whole table, not in this part.
+            with suppress(TooLargeError):
+                self._rows(slice(None))
+            raise
 
 
 class RowCovariances:

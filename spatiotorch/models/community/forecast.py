@@ -3,15 +3,16 @@
 import pandas as pd
 
 from spatiotorch.analysis.arguments import whole_number
-from spatiotorch.analysis.index import abundance_index
+from spatiotorch.analysis.index import index_of
 from spatiotorch.errors import InputError
 from spatiotorch.models.community.term import fitted_dynamics
 from spatiotorch.results.fit import Fit
-from spatiotorch.results.grid import repeated
+from spatiotorch.results.grid import NO_AREA, Cells
+from spatiotorch.results.row_arguments import PerRow
 from spatiotorch.tables import has_column, numeric_column
 
 
-def forecast(fit: Fit, grid: pd.DataFrame, steps: int, *, area: str | float = 1, level: float = 0.95) -> pd.DataFrame:
+def forecast(fit: Fit, grid: pd.DataFrame, steps: int, *, area: PerRow = NO_AREA, level: float = 0.95) -> pd.DataFrame:
     """`abundance_index` for so many steps ahead. Its interval covers future process errors and the parameters' errors.
 
     The grid has no time column, so covariates stay as they are. For other futures, give `abundance_index` or
@@ -28,4 +29,5 @@ def forecast(fit: Fit, grid: pd.DataFrame, steps: int, *, area: str | float = 1,
     axis = term.steps.axis
     last = float(numeric_column(fit.table, term.time).max())
     times = axis.reaching(last + steps * axis.step).values[round((last - axis.first) / axis.step) + 1 :][:steps]
-    return abundance_index(fit, repeated(grid, term.time, times.tolist()), area=area, level=level)
+    fit.require_standard_errors()
+    return index_of(fit, Cells.from_grid(fit.model, fit.table, grid, area, times=times.tolist()), level=level)

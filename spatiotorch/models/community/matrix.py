@@ -10,6 +10,8 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from spatiotorch.analysis.results import convergence_note, joined
+from spatiotorch.analysis.terms import slots_of
+from spatiotorch.analysis.zero_terms import ZeroParts, emptied, zero_parts
 from spatiotorch.models.community.term import estimated, fitted_dynamics
 from spatiotorch.nn.interactions.base import host
 from spatiotorch.nn.interactions.forms import MERGED
@@ -42,7 +44,8 @@ class Eigenanalysis:
             of a disturbance that is left after a step.
         eigenvectors: for each `axis` and `species`, the eigenvector's `loading` and its `imaginary` part. A vector has
             length 1 and its largest entry is positive. Several unregulated axes have no single set of vectors; those
-            given are the principal directions in which the community drifts.
+            given are the principal directions in which the community drifts. Vectors that nothing determines,
+            because an eigenvalue or the process error is estimated as zero, are empty, and a column `note` says why.
     """
 
     eigenvalues: pd.DataFrame
@@ -71,7 +74,25 @@ def eigenanalysis(fit: Fit, *, level: float = 0.95) -> Eigenanalysis:
         imaginary=values.imag, modulus=np.abs(1 + values), note=table["note"]
     )
     loadings = axes.merge(pd.DataFrame({"species": term.levels.values}), how="cross")
-    return Eigenanalysis(table, loadings.assign(loading=vectors.T.real.ravel(), imaginary=vectors.T.imag.ravel()))
+    loadings = loadings.assign(loading=vectors.T.real.ravel(), imaginary=vectors.T.imag.ravel())
+    reasons = np.repeat(_undetermined(fit, values, regulated), size)
+    return Eigenanalysis(table, emptied(loadings, reasons, ["loading", "imaginary"]))
+
+
+def zero_process(fit: Fit) -> ZeroParts:
+    """The species that have no process error."""
+    return zero_parts(fit, slots_of(fit.model, Dynamics)[0].name)
+
+
+def _undetermined(fit: Fit, values: np.ndarray, regulated: np.ndarray) -> np.ndarray:
+    """For each axis, why it has no eigenvector."""
+    zero = np.abs(values) < AT_BOUND
+    if zero.sum() < 2:
+        return np.full(len(values), "")
+    # Axes with an eigenvalue of zero span a space in which B prefers no direction.
+    if (zero & regulated).any():
+        return np.where(zero, "the eigenvalue of a regulated axis is estimated as zero", "")
+    return np.where(zero, zero_process(fit).reason(), "")
 
 
 def decomposition(term: Dynamics) -> tuple[np.ndarray, np.ndarray]:

@@ -3,10 +3,13 @@
 from collections.abc import Iterator
 from functools import cache, partial
 
+from spatiotorch.analysis.results import joined
+from spatiotorch.analysis.zero_terms import caption_unless_zero, zero_productivity
 from spatiotorch.config.config import Config
 from spatiotorch.models.community import plots
-from spatiotorch.models.community.matrix import eigenanalysis, interactions
+from spatiotorch.models.community.matrix import eigenanalysis, interactions, zero_process
 from spatiotorch.models.community.stability import stability
+from spatiotorch.models.community.term import fitted_dynamics
 from spatiotorch.results.fit import Fit
 from spatiotorch.runs.output import Output
 
@@ -24,14 +27,20 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     caption = "The eigenvectors of B."
     yield Output("eigenvectors", title, caption, lambda: axes().eigenvectors, in_report=False)
     caption = "How the species move together along each axis. One with an eigenvalue of 1 follows a random walk."
+    if "note" in (vectors := axes().eigenvectors):
+        reason = joined(*vectors["note"])
+        caption = f"{caption} Some are empty" if vectors["loading"].notna().any() else "The eigenvectors are empty"
+        caption += f", because {reason}."
     yield Output("eigenvectors", title, caption, partial(plots.plot_eigenvectors, fit))
 
     measures = stability(fit)
     yield Output("stability", "Stability", measures.statement, lambda: measures.table)
 
     caption = "The change that the interactions do not explain, and how it is shared among the species."
+    caption = caption_unless_zero(caption, "The covariance of the process errors.", zero_process(fit))
     yield Output("process_covariance", "Process errors", caption, partial(plots.plot_covariance, fit))
     caption = "Each species' log density at evenly spaced times, without covariates, on a colour scale of its own."
     yield Output("log_density", "Density by species", caption, partial(plots.plot_density, fit))
     caption = "Where each species grows faster or slower than on average, at the same densities."
+    caption = caption_unless_zero(caption, "Productivity less its mean.", zero_productivity(fit, fitted_dynamics(fit)))
     yield Output("productivity", "Productivity", caption, partial(plots.plot_productivity, fit))

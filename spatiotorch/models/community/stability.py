@@ -14,7 +14,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatiotorch.models.community.matrix import decomposition, on_bound
+from spatiotorch.analysis.zero_terms import INTERVAL, emptied
+from spatiotorch.models.community.matrix import decomposition, on_bound, zero_process
 from spatiotorch.models.community.term import estimated, fitted_dynamics
 from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.results.fit import Fit
@@ -67,11 +68,16 @@ def stability(fit: Fit, *, level: float = 0.95) -> Stability:
     if settles and not is_stable:
         parts += [rows("regulated_resilience", long_run.resilience, True, False, False)] if rank else []
         parts.append(rows("drift", long_run.drift, True, True, False))
+    table, no_noise = pd.concat(parts, ignore_index=True), zero_process(fit).reason() if is_stable else ""
+    of_noise = table["quantity"].isin(["stationary_variance", "reactivity"])
+    table = emptied(table, np.where(of_noise, no_noise, ""), ["estimate", *INTERVAL])
     covariance = None
-    if is_stable:
+    if is_stable and not no_noise:
         covariance = pd.DataFrame(long_run.covariance().tolist(), index=species, columns=species)
     statement = _statement(len(values), rank, settles, bool(on_bound(term, values[regulated]).any()), fit.converged)
-    return Stability(is_stable, statement, pd.concat(parts, ignore_index=True), covariance)
+    if no_noise:
+        statement += f" The stationary variance and the reactivity are empty, because {no_noise}."
+    return Stability(is_stable, statement, table, covariance)
 
 
 class _LongRun:

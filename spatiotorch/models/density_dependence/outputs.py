@@ -23,9 +23,13 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
         "Where the response is positive, density rises faster than elsewhere as the population grows. The series is "
         "the abundance that it responds to, with a 95% interval unless it is taken as known."
     )
+    if no_response := response.why_no_response(fit):
+        caption = f"The map shows no pattern, because {no_response}. The series is the centred log abundance."
     yield Output("response_field", _TITLE, caption, partial(plots.plot_response_field, fit))
     if response.spatial_terms(fit):
         caption = "The correlation of the response with the spatial field. Below zero, growth means spreading out."
+        if reason := response.why_no_correlation(fit):
+            caption = f"The correlation of the response with the spatial field is empty, because {reason}."
         yield Output("response_correlation", _TITLE, caption, partial(_correlation, fit, config))
     caption = "The response in each cell of the grid, or else at each observation."
     yield Output("response_field", _TITLE, caption, partial(response.response_field, fit, config.grid), False)
@@ -35,6 +39,8 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
         return
     projected = "Density at the lowest, middle and highest abundance, with other yearly changes averaged out."
     curve = "The area occupied from the lowest abundance to the highest. Under a log link, only the response moves it."
+    if no_response:
+        curve = f"The area occupied from the lowest abundance to the highest. Note that {no_response}."
     for name, caption, table, figure in (
         ("projection", projected, project, plots.plot_projection),
         ("area_abundance", curve, area_abundance, plots.plot_area_abundance),
@@ -44,5 +50,9 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
 
 
 def _correlation(fit: Fit, config: Config) -> pd.DataFrame:
-    estimate = response.response_correlation(fit, config.grid, area=config.area)
-    return pd.DataFrame({"over": ["observations" if config.grid is None else "the grid"], "estimate": [estimate]})
+    over = "observations" if config.grid is None else "the grid"
+    if reason := response.why_no_correlation(fit):
+        return pd.DataFrame({"over": [over], "estimate": [float("nan")], "note": [reason]})
+    return pd.DataFrame(
+        {"over": [over], "estimate": [response.response_correlation(fit, config.grid, area=config.area)]}
+    )

@@ -6,6 +6,7 @@ b is 1 for `temporal_effect` with one predictor, where x is itself the year effe
 the slope on x of the other terms' yearly mean over the grid. Everything is taken at the mode.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,27 +16,32 @@ from torch import Tensor
 
 from spatiotorch.analysis.arguments import whole_number
 from spatiotorch.analysis.predictive import as_eta
+from spatiotorch.analysis.results import joined
 from spatiotorch.analysis.terms import places_of
+from spatiotorch.analysis.total_notes import LARGEST_DENSITY, grid_notes
 from spatiotorch.errors import InputError
 from spatiotorch.models.density_dependence.response import (
     response_mesh,
     response_slot,
     response_term,
     series_at_mode,
+    why_no_response,
 )
 from spatiotorch.nn.terms.density_dependence import GIVEN
 from spatiotorch.results.fit import Fit
-from spatiotorch.results.grid import Cells
+from spatiotorch.results.grid import COUNTED_AS_ONE, NO_AREA, Cells
+from spatiotorch.results.row_arguments import PerRow
 
 EDGE = 0.01
 ABUNDANCES = ("low", "middle", "high")
 
 
-def project(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge: float = EDGE) -> pd.DataFrame:
+def project(fit: Fit, grid: pd.DataFrame, *, area: PerRow = NO_AREA, edge: float = EDGE) -> pd.DataFrame:
     """The density in each cell at the lowest and the highest abundance that was seen, and halfway between their logs.
 
     The columns are `abundance` ("low", "middle" or "high"), its `log_abundance` x, the coordinates, `area`, `estimate`
-    and `in_range`: whether the density is at least the share `edge` of the largest at that abundance.
+    and `in_range`: whether the density is at least the share `edge` of the largest at that abundance. A column
+    `note` is added if there is something to say of the grid or the response.
     """
     scene = _Scene.of(fit, grid, area, edge)
     frames = []
@@ -45,11 +51,11 @@ def project(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge: float 
         frame.insert(0, "log_abundance", x)
         frame.insert(0, "abundance", name)
         frames.append(frame)
-    return pd.concat(frames, ignore_index=True)
+    return scene.noted(pd.concat(frames, ignore_index=True))
 
 
 def area_abundance(
-    fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge: float = EDGE, points: int = 25
+    fit: Fit, grid: pd.DataFrame, *, area: PerRow = NO_AREA, edge: float = EDGE, points: int = 25
 ) -> pd.DataFrame:
     """How widely the population is spread at `points` abundances from the lowest to the highest that was seen.
 
@@ -61,8 +67,9 @@ def area_abundance(
     for x in scene.span(points):
         density = scene.density(x)
         total = scene.area @ density
-        rows.append((x, total, total**2 / (scene.area @ density**2), scene.area @ scene.in_range(density)))
-    return pd.DataFrame(rows, columns=["log_abundance", "total", "effective_area", "range_area"])
+        occupied = total**2 / squares if (squares := scene.area @ density**2) else np.nan
+        rows.append((x, total, occupied, scene.area @ scene.in_range(density)))
+    return scene.noted(pd.DataFrame(rows, columns=["log_abundance", "total", "effective_area", "range_area"]))
 
 
 @dataclass(frozen=True)
@@ -77,9 +84,11 @@ class _Scene:
     average: Tensor
     slope: Tensor
     extras: dict[str, Tensor]
+    note: str
+    describe: Callable[[np.ndarray], str]
 
     @classmethod
-    def of(cls, fit: Fit, grid: pd.DataFrame, area: str | float, edge: float) -> "_Scene":
+    def of(cls, fit: Fit, grid: pd.DataFrame, area: PerRow, edge: float) -> "_Scene":
         term, model, series = response_term(fit), fit.model, series_at_mode(fit)
         fit.warn_unless_converged()
         if not 0 < edge < 1:
@@ -88,7 +97,7 @@ class _Scene:
         rows = _by_time_and_cell(cells.table, term.sampled.codes(cells.table, unknown="allow"), fit)
         first, areas = cells.table.iloc[rows[0]], cells.area[rows].mean(axis=0)
         if not areas.any():
-            raise InputError(f"The area '{area}' is zero in every cell of the grid.")
+            raise InputError("The area is zero in every cell of the grid.")
 
         own = response_slot(fit).name
         others = [slot.name for slot in model.slots if slot.name != own]
@@ -102,7 +111,16 @@ class _Scene:
             yearly = links.mT @ links.new_tensor(areas / areas.sum())
             slope = slope + links.new_tensor(series / (series @ series)) @ yearly
         places = places_of(first, response_mesh(fit))
-        return cls(fit, places, areas, edge, series, links.mean(0), slope, model.extras(first, observed=False))
+        extras, counted = model.extras(first, observed=False), COUNTED_AS_ONE * cells.counts_cells
+        note = joined(why_no_response(fit), *grid_notes(model, fit.table, cells), counted)
+
+        def describe(chosen: np.ndarray) -> str:
+            return cells.describe(rows[:, chosen].ravel())
+
+        return cls(fit, places, areas, edge, series, links.mean(0), slope, extras, note, describe)
+
+    def noted(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.assign(note=self.note) if self.note else table
 
     def span(self, points: int) -> list[float]:
         return np.linspace(self.series.min(), self.series.max(), points).tolist()
@@ -115,7 +133,9 @@ class _Scene:
                 f"The projection of '{self.fit.model.response.text}' is negative in places, so it is no density and "
                 "has no range. Model the density itself, with a family such as tweedie or lognormal."
             )
-        return density
+        if (huge := (self.area > 0) & ~(density < LARGEST_DENSITY)).any():
+            raise InputError(f"The projection overflows in {self.describe(huge)}. Check the grid: {self.note}.")
+        return np.where((self.area > 0) | np.isfinite(density), density, 0)
 
     def in_range(self, density: np.ndarray) -> np.ndarray:
         return (self.area > 0) & (density >= self.edge * density[self.area > 0].max())

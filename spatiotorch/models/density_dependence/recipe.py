@@ -11,6 +11,7 @@ import pandas as pd
 from pydantic import BeforeValidator, Field
 
 from spatiotorch import nn
+from spatiotorch.analysis.total_notes import grid_notes, warn_of_grid
 from spatiotorch.config.base_settings import Settings
 from spatiotorch.config.recipe import Context, model_terms, predictor_position
 from spatiotorch.errors import InputError, SpatiotorchWarning
@@ -21,7 +22,8 @@ from spatiotorch.nn.naming import Names
 from spatiotorch.nn.precisions.matern import MeshPrecision
 from spatiotorch.nn.terms.density_dependence import DensityResponse, Lagrange, TwoStage, sampled_times
 from spatiotorch.nn.terms.temporal_effect import TemporalEffect
-from spatiotorch.results.grid import Cells, model_times
+from spatiotorch.results.grid import Cells, cell_areas, model_times
+from spatiotorch.results.row_arguments import PerRow
 from spatiotorch.tables import Levels, column, has_column
 from spatiotorch.training.checks.all_zero_groups import factor_columns, find_degenerate
 from spatiotorch.training.fitting import fit
@@ -50,7 +52,7 @@ def with_response(
     method: Method = "temporal_effect",
     *,
     grid: pd.DataFrame | None = None,
-    area: str | float = 1,
+    area: PerRow = 1,
     sd: float | None = None,
     part: str | None = None,
     **fit_options: Any,
@@ -72,6 +74,8 @@ def with_response(
     if sd is not None and not 0 < sd < math.inf:
         raise InputError(f"`sd` must be a positive number, such as {LAGRANGE_SD}, not {sd}.")
     settings = DensityDependenceSettings(method=method, sd=sd, part=part)
+    if isinstance(grid, pd.DataFrame) and not isinstance(area, str):
+        grid, area = grid.assign(area_=cell_areas(area, grid)), "area_"
     context = Context(grid=grid, area=str(area), fit_options=fit_options)
     return add_density_dependence(copy.deepcopy(model), settings, table, context)
 
@@ -179,6 +183,7 @@ def _of_index(
 
 def _first_stage(plain: nn.LatentModel, table: pd.DataFrame, cells: Cells, context: Context) -> dict[str, np.ndarray]:
     """The log index at the mode, with no bias correction, and the message of any failed check in UTF-8."""
+    warn_of_grid(notes := grid_notes(plain, table, cells))
     options = {**context.fit_options, "standard_errors": False}
     for key in ("start", "fixed", "priors"):
         options[key] = {name: value for name, value in (options.get(key) or {}).items() if _has(plain, name)}
@@ -189,6 +194,8 @@ def _first_stage(plain: nn.LatentModel, table: pd.DataFrame, cells: Cells, conte
     context.factorizations += first.record.factorizations
     sums = [Sums(cells.sums(cells.area))]
     totals = first.posterior.totals(cells.table, sums, covariance=False).value.cpu().numpy()
+    if not np.isfinite(totals).all():
+        raise InputError(f"The index of '{plain.response.text}' overflows. Check the grid: {'; '.join(notes)}.")
     if not (totals > 0).all():
         raise InputError(
             f"The index of '{plain.response.text}' is not positive at {plain.time} "

@@ -1,5 +1,7 @@
 """The two factors of a fit's density-dependent term, the response chi(s) and the centred log abundance x[t]."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from torch import Tensor
@@ -7,16 +9,17 @@ from torch import Tensor
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.results import group_notes, wald
 from spatiotorch.analysis.terms import meshes, places_of, slots_of, term_values
+from spatiotorch.analysis.zero_terms import INTERVAL, emptied, zero_parts
 from spatiotorch.domains.mesh import Mesh
-from spatiotorch.errors import InputError
-from spatiotorch.formulas.expression import Expression
+from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.laplace.posterior import MEMORY_MB, Latent
 from spatiotorch.nn.model import Slot
 from spatiotorch.nn.terms.density_dependence import GIVEN, DensityResponse
 from spatiotorch.nn.terms.field import Field
 from spatiotorch.results.fit import Fit
+from spatiotorch.results.grid import NO_AREA, cell_areas
 from spatiotorch.results.intervals import normal_quantile
-from spatiotorch.tables import describe_rows
+from spatiotorch.results.row_arguments import PerRow
 
 
 def response_field(
@@ -25,25 +28,29 @@ def response_field(
     """chi at each row of the grid, or at each observation: the coordinates, `estimate`, `se`, `lower` and `upper`.
 
     Where chi is 0.1, a doubling of abundance raises the density by 7% more than it does where chi is 0. The column
-    `spatial` is the spatial field, if there is one.
+    `spatial` is the spatial field, if there is one. A response that is estimated as zero has no interval, and a column
+    `note` then says so.
     """
     require_fit(fit)
-    return _field(fit, grid, fit.record.standard_errors, level, memory_mb)
+    return emptied(_field(fit, grid, fit.record.standard_errors, level, memory_mb), why_no_response(fit), INTERVAL)
 
 
-def response_correlation(fit: Fit, grid: pd.DataFrame | None = None, *, area: str | float = 1) -> float:
+def response_correlation(fit: Fit, grid: pd.DataFrame | None = None, *, area: PerRow = NO_AREA) -> float:
     """The correlation of the estimates of chi and the spatial field, over cells weighted by area or over observations.
 
-    Below zero, density rises fastest where it is usually low: the population spreads as it grows.
+    Below zero, density rises fastest where it is usually low: the population spreads as it grows. It is NaN, with a
+    warning, if either field is estimated as zero.
     """
     require_fit(fit)
     field = _field(fit, grid, se=False)
     if "spatial" not in field:
         raise InputError("The model has no spatial field to correlate the response with.")
-    rows = fit.table if grid is None else grid
-    weights = Expression(str(area)).learn(rows)(rows)
-    if (weights < 0).any() or not weights.any():
-        raise InputError(f"The area '{area}' is not positive in {describe_rows(rows, weights <= 0)}. Correct it.")
+    weights = cell_areas(area, fit.table if grid is None else grid)
+    if not weights.any():
+        raise InputError("The area is not positive in any row. Correct it.")
+    if reason := why_no_correlation(fit):
+        warnings.warn(f"The correlation is empty, because {reason}.", SpatiotorchWarning, stacklevel=2)
+        return np.nan
     (first, cross), (_, second) = np.cov(field["estimate"], field["spatial"], aweights=weights, ddof=0)
     return float(cross / np.sqrt(first * second)) if first * second > 0 else np.nan
 
@@ -55,6 +62,15 @@ def abundance_series(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
     se = fit.posterior.delta(lambda latent: _series(fit, latent)).se.cpu().numpy() if has_errors else None
     table = pd.DataFrame({"time": term.sampled.values, **wald(series_at_mode(fit), se, reach)})
     return table.assign(note=group_notes(fit, table))
+
+
+def why_no_response(fit: Fit) -> str:
+    return "the response is estimated as zero" if zero_parts(fit, response_slot(fit).name).whole else ""
+
+
+def why_no_correlation(fit: Fit) -> str:
+    flat = all(zero_parts(fit, name).whole for name in spatial_terms(fit))
+    return why_no_response(fit) or ("the spatial field is estimated as zero" if flat else "")
 
 
 def series_at_mode(fit: Fit) -> np.ndarray:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.terms import density_columns
+from spatiotorch.analysis.zero_terms import INTERVAL, emptied
 from spatiotorch.errors import InputError
 from spatiotorch.models.graphical.system import Source, System
 from spatiotorch.nn.paths.axes import Nodes
@@ -21,7 +22,8 @@ from spatiotorch.training.checks.all_zero_groups import factor_columns
 def path_table(source: Source, *, term: str | None = None, level: float = 0.95) -> pd.DataFrame:
     """One row for each arrow: its `name`, `source`, `target`, `heads`, and what it passes `through`, such as a lag.
 
-    The `estimate` of a one-headed arrow is its coefficient, and that of a two-headed arrow the correlation.
+    The `estimate` of a one-headed arrow is its coefficient, and that of a two-headed arrow the correlation. It is
+    empty, and a column `note` says why, if the variation that would show it is estimated as zero.
     """
     system = System(source, term)
     precision, variables = system.precision, system.variables
@@ -44,7 +46,10 @@ def path_table(source: Source, *, term: str | None = None, level: float = 0.95) 
         return torch.cat([paths, variables.derived()["correlation"].value]) if links and variables else paths
 
     table = pd.DataFrame(rows, columns=["name", "source", "target", "heads", "through"])
-    return table.join(system.estimate(strengths, level))
+    reasons = [system.zero.reason(start, end) if heads == 2 else "" for _, start, end, heads, _ in rows]
+    table = table.join(system.estimate(strengths, level))
+    unsaid = table["estimate"].notna().to_numpy()
+    return emptied(table, np.where(unsaid, reasons, ""), ["estimate", *INTERVAL])
 
 
 def impute(fit: Fit, *, term: str | None = None, se: bool = True, level: float = 0.95) -> pd.DataFrame:
@@ -103,7 +108,8 @@ def correlation_decay(fit: Fit, *, term: str | None = None, level: float = 0.95)
     result = table[["variable", "time"]].assign(estimate=np.exp(-decay))
     factor = np.exp(normal_quantile(level) * table["se"])
     se = result["estimate"] * decay * table["se"]
-    return result.assign(se=se, lower=np.exp(-decay * factor), upper=np.exp(-decay / factor))
+    result = result.assign(se=se, lower=np.exp(-decay * factor), upper=np.exp(-decay / factor))
+    return emptied(result, [system.zero.reason(name) for name in result["variable"]], ["estimate", *INTERVAL])
 
 
 def fading_evolution(system: System) -> Evolution | None:

@@ -137,7 +137,8 @@ def mean_squared_displacement(
 
     table = system.labelled({name: along[first] for name, along in others.items()}).reindex(range(len(first)))
     table["total"] = moments()[0].cpu().numpy()
-    return table.join(system.estimate(lambda: torch.div(*moments().flip(0)), level))
+    table = table.join(system.estimate(lambda: torch.div(*moments().flip(0)), level))
+    return table.assign(total=table["total"].mask(table["note"] != "")) if "note" in table else table
 
 
 def _change(system: System, origin: dict[str, int], size: float, lasting: str | None = None) -> Tensor:

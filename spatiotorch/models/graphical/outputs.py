@@ -6,6 +6,7 @@ from functools import cache, partial
 
 import pandas as pd
 
+from spatiotorch.analysis.zero_terms import caption_unless_zero
 from spatiotorch.config.config import Config
 from spatiotorch.models.graphical.description import (
     correlation_decay,
@@ -25,8 +26,9 @@ from spatiotorch.runs.output import Output
 def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     terms = path_terms(fit.model)
     for term in terms:
-        part = term.rpartition(".")[0]
-        for output in _of_paths(fit, System(fit, term)):
+        part, system = term.rpartition(".")[0], System(fit, term)
+        for output in _of_paths(fit, system):
+            output = replace(output, caption=caption_unless_zero(output.caption, f"{output.title}.", system.zero))
             yield replace(output, name=f"{output.name}_{part}", title=f"{output.title} ({part})") if part else output
     system = System(fit, next(iter(terms)))
     if not covariates_beyond(fit, system.precision.entries()):

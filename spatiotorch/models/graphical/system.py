@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import final
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from spatiotorch.analysis.results import wald
+from spatiotorch.analysis.zero_terms import INTERVAL, ZeroParts, emptied, zero_parts
 from spatiotorch.errors import InputError
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.paths.axes import Ordered, Places
@@ -100,14 +102,27 @@ class System:
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, device=self.precision.one.device)
 
+    @cached_property
+    def zero(self) -> ZeroParts:
+        """The variables that have no variation of their own."""
+        return ZeroParts("", False, ()) if self.fit is None else zero_parts(self.fit, self.term)
+
     @torch.no_grad()
     def estimate(self, function: Callable[[], Tensor], level: float) -> pd.DataFrame:
-        """A vector that depends on the parameters, with standard errors by the delta method if the fit has them."""
+        """A vector that depends on the parameters, with standard errors by the delta method if the fit has them.
+
+        An entry is empty, and a column `note` says why, if it rests on a parameter that a variance of zero leaves idle.
+        """
         value, reach, fit = function(), normal_quantile(level), self.fit
         if fit is not None:
             fit.warn_unless_converged()
         se = _errors(fit, function, value) if fit is not None and fit.record.standard_errors else None
-        return pd.DataFrame(wald(value.cpu().numpy(), se, reach))
+        table = pd.DataFrame(wald(value.cpu().numpy(), se, reach))
+        if fit is None or not (reason := self.zero.reason(*self.zero.labels)):
+            return table
+        idle = [self.zero.whole or fit.record.no_se.get(name) == "no effect" for name in fit.posterior.vector.names]
+        rests = _depends_on(fit, idle, function, value).cpu().numpy()
+        return emptied(table, np.where(rests, reason, ""), ["estimate", *INTERVAL])
 
 
 def _errors(fit: Fit, function: Callable[[], Tensor], value: Tensor) -> np.ndarray:
@@ -115,8 +130,12 @@ def _errors(fit: Fit, function: Callable[[], Tensor], value: Tensor) -> np.ndarr
 
     The covariance holds such an estimate as if it were known. A path along a field of no variance is anything but.
     """
-    posterior, held = fit.posterior, copy.copy(fit.posterior)
-    entries = [name in fit.record.no_se for name in posterior.vector.names]
-    held.root = torch.eye(len(entries), dtype=torch.float64)[:, np.flatnonzero(entries)].to(posterior.root.device)
-    se, moved = (one.slopes(lambda _: function(), value).norm(dim=-1) for one in (posterior, held))
-    return torch.where(moved > 1e-8 * value.abs(), torch.nan, se).cpu().numpy()
+    entries = [name in fit.record.no_se for name in fit.posterior.vector.names]
+    se = fit.posterior.slopes(lambda _: function(), value).norm(dim=-1)
+    return torch.where(_depends_on(fit, entries, function, value), torch.nan, se).cpu().numpy()
+
+
+def _depends_on(fit: Fit, entries: list[bool], function: Callable[[], Tensor], value: Tensor) -> Tensor:
+    held = copy.copy(fit.posterior)
+    held.root = torch.eye(len(entries), dtype=torch.float64)[:, np.flatnonzero(entries)].to(held.root.device)
+    return held.slopes(lambda _: function(), value).norm(dim=-1) > 1e-8 * value.abs()

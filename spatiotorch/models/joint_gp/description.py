@@ -11,6 +11,7 @@ from scipy import special
 from spatiotorch.analysis.arguments import require_fit, whole_number
 from spatiotorch.analysis.results import wald
 from spatiotorch.analysis.terms import term_values
+from spatiotorch.analysis.zero_terms import INTERVAL, emptied, zero_parts
 from spatiotorch.errors import InputError
 from spatiotorch.nn.kernels.correlation import pair_indices
 from spatiotorch.nn.kernels.species import Sharing
@@ -32,12 +33,14 @@ def response_curves(
     """Each term that reads one column, alone and on the scale of the link, for each of its species.
 
     The columns are `term`, `covariate`, `species`, `value` (in the column's own units) or `category`, `estimate`, `se`,
-    `lower` and `upper`. The interval includes the uncertainty of the parameters.
+    `lower` and `upper`. The interval includes the uncertainty of the parameters. A response that is estimated as zero
+    has none, and a column `note` then says so.
     """
     require_fit(fit)
     fit.warn_unless_converged()
     reach, points = normal_quantile(level), whole_number(points, "points", 2)
-    parts = []
+    parts: list[pd.DataFrame] = []
+    reasons: list[str] = []
     for name, term in _chosen(curve_terms(fit.model), terms, "a Gaussian-process term of one column").items():
         (covariate,), sharing = term.inputs.columns, _sharing(term)
         own = fit.table[sharing.codes(fit.table) >= 0]
@@ -58,14 +61,16 @@ def response_curves(
         }
         curve = term_values(fit, [name], rows, se=fit.record.standard_errors)
         parts.append(pd.DataFrame(columns | wald(*curve, reach)))
-    return pd.concat(parts, ignore_index=True)
+        reasons += map(zero_parts(fit, name).reason, parts[-1]["species"])
+    return emptied(pd.concat(parts, ignore_index=True), reasons, INTERVAL)
 
 
 def correlations(fit: Fit, *, terms: str | Collection[str] | None = None, level: float = 0.95) -> pd.DataFrame:
     """For each correlated term, a row for each pair of `species` and `other`: `estimate`, `se`, `lower`, `upper`.
 
     The interval is symmetric in atanh of the correlation. It is empty if the fit has no standard errors, and where the
-    correlation is not estimated, as with a single factor.
+    correlation is not estimated, as with a single factor. The estimate is empty too if the term is estimated as zero
+    for either species, and a column `note` then says so.
     """
     require_fit(fit)
     fit.warn_unless_converged()
@@ -86,7 +91,9 @@ def correlations(fit: Fit, *, terms: str | Collection[str] | None = None, level:
     se = np.where((se > 0) & (np.abs(estimate) < 1 - 1e-12), se, np.nan)
     centre, spread = special.logit((1 + estimate) / 2) / 2, reach * se / np.where(np.isnan(se), 1, 1 - estimate**2)
     table = pd.DataFrame(names, columns=["term", "species", "other"])
-    return table.assign(estimate=estimate, se=se, lower=np.tanh(centre - spread), upper=np.tanh(centre + spread))
+    table = table.assign(estimate=estimate, se=se, lower=np.tanh(centre - spread), upper=np.tanh(centre + spread))
+    zero = {name: zero_parts(fit, name) for name in chosen}
+    return emptied(table, [zero[name].reason(*pair) for name, *pair in names], ["estimate", *INTERVAL])
 
 
 def curve_terms(model: LatentModel) -> dict[str, GaussianProcess | BasisProcess]:

@@ -6,6 +6,7 @@ import pandas as pd
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.results import wald
 from spatiotorch.analysis.terms import meshes, places_of, term_values
+from spatiotorch.analysis.zero_terms import INTERVAL, emptied, zero_parts
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import MEMORY_MB
 from spatiotorch.nn.terms.field import Field
@@ -25,7 +26,8 @@ def trend_field(
     """The coordinates of each row of the grid, or of each observation, with `estimate`, `se`, `lower` and `upper`.
 
     The trend is the change in the predictor per unit of time, beyond what the year effects give everywhere. The unit is
-    that of the time column, however the term centres or scales it.
+    that of the time column, however the term centres or scales it. A trend that is estimated as zero has no interval,
+    and a column `note` then says so.
 
     Args:
         term: the trend's name, if the model has several, as the two parts of a delta model may.
@@ -36,7 +38,8 @@ def trend_field(
     time, value, slope = trend_terms(fit)[name]
     rows = places.assign(**{str(fit.model.time): time})
     estimate, se = term_values(fit, [name], rows, se=fit.record.standard_errors, memory_mb=memory_mb)
-    return places.assign(**wald(estimate * slope / value, None if se is None else se * abs(slope / value), reach))
+    field = places.assign(**wald(estimate * slope / value, None if se is None else se * abs(slope / value), reach))
+    return emptied(field, zero_parts(fit, name).reason(), INTERVAL)
 
 
 def trend_terms(fit: Fit) -> dict[str, tuple[float, float, float]]:

@@ -8,19 +8,24 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.analysis.arguments import whole_number
-from spatiotorch.analysis.distribution_metrics import centre_of_gravity, positions_along
+from spatiotorch.analysis.distribution_metrics import Population, centres_of
+from spatiotorch.analysis.positions import holds_longitudes
 from spatiotorch.analysis.terms import meshes
+from spatiotorch.analysis.zero_terms import emptied, zero_parts
+from spatiotorch.domains.longitudes import turned_to
 from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import MEMORY_MB
 from spatiotorch.models.local_trends.field import chosen_trend, trend_field
 from spatiotorch.models.local_trends.medoids import nearest_medoid, partitions, silhouettes
 from spatiotorch.results.fit import Fit
-from spatiotorch.results.grid import Cells
-from spatiotorch.tables import Levels, column
+from spatiotorch.results.grid import NO_AREA
+from spatiotorch.results.intervals import normal_quantile
+from spatiotorch.results.row_arguments import Grouping, PerRow, with_grouping
+from spatiotorch.tables import Levels
 
 WHOLE = "whole grid"
-# A field whose estimates vary by less than this share of their standard error is flat: its variance went to zero.
+# A field whose estimates are less than this share of their standard error is flat: its variance went to zero.
 _FLAT = 0.01
 
 
@@ -52,9 +57,9 @@ def summarise_trends(
     grid: pd.DataFrame,
     *,
     term: str | None = None,
-    along: str | None = None,
-    area: str | float = 1,
-    by: str | None = None,
+    along: PerRow | None = None,
+    area: PerRow = NO_AREA,
+    by: Grouping | None = None,
     breaks: Sequence[float] = (),
     max_clusters: int = 10,
     level: float = 0.95,
@@ -63,11 +68,12 @@ def summarise_trends(
     """The analysis of Barnett, Ward and Anderson (2021) for a model with a local trend.
 
     Cells are partitioned around medoids on `along` and the trend, each scaled to a standard deviation of 1. The number
-    of clusters has the largest mean silhouette width, or is 1 if the trend's variance was estimated as zero.
+    of clusters has the largest mean silhouette width. A trend that is estimated as zero has no clusters: they are
+    empty, and a column `note` says why.
 
     Args:
-        along: the column of the grid that plays the part of latitude; by default the mesh's second coordinate.
-        by: a column of the grid that divides it into regions.
+        along: the column of the grid that plays the part of latitude, or a vector; by default the mesh's second coordinate.
+        by: a column of the grid that divides it into regions, or a vector with each cell's region.
         breaks: or else the values of `along` that do. A cell on a break belongs to the region above it.
     """
     name, most = chosen_trend(fit, term), whole_number(max_clusters, "max_clusters", 1)
@@ -75,18 +81,23 @@ def summarise_trends(
     mesh, model = meshes(fit.model)[name], fit.model
     if model.species is not None:
         raise InputError("Local trends are summarised for one species at a time. Fit a model to each.")
-    along, limits = along or mesh.coordinates[1], _checked(breaks, by)
-    rows = Cells.from_grid(model, fit.table, grid, area)
-    position = positions_along(model, grid, rows.table, along)[along]
-    regions = _regions(rows.table, position, along, by, limits)
+    limits, reach = _checked(breaks, by), normal_quantile(level)
+    population = Population.on(fit, grid, area, (), memory_mb)
+    rows, density = population.cells, population.density
+    if len(positions := population.positions(mesh.coordinates[1] if along is None else along)) > 1:
+        raise InputError(f"`along` must be one column or vector, not {list(positions)}.")
+    ((axis, position),) = positions.items()
+    if limits and holds_longitudes(model, axis, position):
+        limits = tuple(np.unique(turned_to(np.array(limits), (position.min() + position.max()) / 2)).tolist())
+    regions = _between(position, axis, limits) if by is None else _regions(grid, by)[rows.origin]
 
     # A grid with a time column lists each cell several times.
     _, first, place = np.unique(mesh.points(rows.table), axis=0, return_index=True, return_inverse=True)
     order, place = np.argsort(first), place.reshape(-1)
     first = first[order]
     cells = trend_field(fit, rows.table.iloc[first], term=name, level=level, memory_mb=memory_mb)
-    labels, widths = _clustered(position[first], cells, most)
-    density = fit.predict(rows.table, offset=False, memory_mb=memory_mb)["estimate"].to_numpy()
+    reason = zero_parts(fit, name).reason() or (f"'{name}' is estimated as zero" if _is_flat(cells) else "")
+    labels, widths = _clustered(position[first], cells, 1 if reason else most)
     cells = cells.assign(cluster=labels, mean_density=(np.bincount(place, density) / np.bincount(place))[order])
     clusters = (
         pd.DataFrame({"cluster": labels, "position": position[first], "trend": cells["estimate"].to_numpy()})
@@ -94,25 +105,28 @@ def summarise_trends(
         .agg(cells=("trend", "size"), low=("position", "min"), high=("position", "max"), mean_trend=("trend", "mean"))
         .rename(columns={"low": "from", "high": "to"})
     )
+    if reason:
+        cells = emptied(cells, reason, ["cluster"])
+        clusters = emptied(clusters, reason, list(clusters.columns))
+        widths = emptied(widths.assign(chosen=False), reason, ["clusters"])
 
-    def centres_by(*keys: str) -> pd.DataFrame:
-        # In columns of their own, so that expressions keep the constants of the grid and no name can clash.
-        table = rows.table.assign(area_=rows.area, along_=position, region_=regions)
-        found = centre_of_gravity(fit, table, along="along_", area="area_", by=keys, level=level, memory_mb=memory_mb)
-        codes = Cells.from_grid(model, fit.table, table, by=keys).codes
-        amount = pd.Series(np.bincount(codes, rows.area * density))
+    def centres_in(population: Population) -> pd.DataFrame:
+        found = centres_of(population, positions, reach).drop(columns="along")
+        amount = pd.Series(np.nan_to_num(population.total))
         found.insert(found.shape[1] - 1, "share", amount / amount.groupby(found["time"]).transform("sum"))
-        return found.drop(columns="along").rename(columns={"region_": "region"})
+        return found
 
-    centres = centres_by()
+    centres = centres_in(population)
     centres.insert(1, "region", WHOLE)
     if regions is not None:
         cells["region"] = regions[first]
-        centres = pd.concat([centres, centres_by("region_")], ignore_index=True)
-    return TrendSummary(cells, clusters, widths, centres, along, limits, str(model.time), mesh)
+        centres = pd.concat(
+            [centres, centres_in(Population.of(fit, rows.within(regions), density, memory_mb))], ignore_index=True
+        )
+    return TrendSummary(cells, clusters, widths, centres, axis, limits, str(model.time), mesh)
 
 
-def _checked(breaks: Sequence[float], by: str | None) -> tuple[float, ...]:
+def _checked(breaks: Sequence[float], by: Grouping | None) -> tuple[float, ...]:
     limits = np.unique(np.asarray(breaks, dtype=float))
     if not np.isfinite(limits).all():
         raise InputError(f"`breaks` must be finite numbers, not {breaks}.")
@@ -121,14 +135,17 @@ def _checked(breaks: Sequence[float], by: str | None) -> tuple[float, ...]:
     return tuple(limits.tolist())
 
 
-def _regions(
-    table: pd.DataFrame, position: np.ndarray, along: str, by: str | None, breaks: tuple[float, ...]
-) -> pd.Categorical | None:
-    if by is not None:
-        levels = Levels(table, by)
-        if WHOLE in levels.labels:
-            raise InputError(f"'{WHOLE}' names the total of the regions. Rename it in '{column(table, by).name}'.")
-        return pd.Categorical.from_codes(levels.codes(table), pd.Index(levels.labels))
+def _regions(grid: pd.DataFrame, by: Grouping) -> pd.Categorical:
+    table, names = with_grouping(by, grid, "by")
+    if len(names) != 1:
+        raise InputError(f"`by` must be one column or vector, not {list(names)}.")
+    levels = Levels(table, *names.values())
+    if WHOLE in levels.labels:
+        raise InputError(f"'{WHOLE}' names the total of the regions. Rename it in '{levels.name}'.")
+    return pd.Categorical.from_codes(levels.codes(table), pd.Index(levels.labels))
+
+
+def _between(position: np.ndarray, along: str, breaks: tuple[float, ...]) -> pd.Categorical | None:
     if not breaks:
         return None
     if breaks[0] <= position.min() or breaks[-1] > position.max():
@@ -141,12 +158,15 @@ def _regions(
     return pd.Categorical.from_codes(np.searchsorted(breaks, position, side="right"), pd.Index(names))
 
 
+def _is_flat(trend: pd.DataFrame) -> bool:
+    return bool(trend["estimate"].abs().max() <= _FLAT * trend["se"].median())
+
+
 def _clustered(position: np.ndarray, trend: pd.DataFrame, most: int) -> tuple[np.ndarray, pd.DataFrame]:
     points = np.column_stack([position, trend["estimate"]])
     spread = points.std(0)
-    flat = spread[1] <= _FLAT * trend["se"].median()
     points = (points - points.mean(0)) / np.where(spread > 0, spread, 1)
-    labellings = [nearest_medoid(points, medoids) for medoids in partitions(points, 1 if flat else most)]
+    labellings = [nearest_medoid(points, medoids) for medoids in partitions(points, most)]
     widths = silhouettes(points, labellings[1:]) if len(labellings) > 1 else np.zeros(0)
     best = 1 + int(widths.argmax()) if len(widths) else 0
     labels, counts = labellings[best], np.arange(1, len(labellings) + 1)
