@@ -18,6 +18,7 @@ from spatiotorch.nn.display import call_text, html_table
 from spatiotorch.nn.first_setup import keeping_parameters, refuse_early_optimiser
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.exact import Exact
+from spatiotorch.nn.outline import Attribute, outline
 from spatiotorch.nn.parameter import Module, Parameter
 from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.kronecker import Kronecker
@@ -91,6 +92,7 @@ class LatentModel(Module):
         self.prepare_table: Callable[[pd.DataFrame], pd.DataFrame] | None = None
         # The columns of the table that it was set up on, and of each that extended it, from which it is rebuilt.
         self._learnt_from: tuple[Data, ...] = ()
+        self._before_setup: tuple[Attribute, ...] = ()
         self._parameters_were_listed = False
         self._in_float64: dict[str, Tensor] = {}
         self.register_buffer("_anchor", torch.zeros((), dtype=torch.float64), persistent=False)
@@ -161,6 +163,7 @@ class LatentModel(Module):
             raise InputError("The model was cast to a lower precision. Call .double() on it: fits need float64.")
         device, early = self.device, list(self.parameters()) if self._parameters_were_listed else []
         self.cpu()
+        self._before_setup = outline(self)
         self.response.learn(table)
         if self.weights is not None:
             self.weights.learn(table)
@@ -313,10 +316,18 @@ class LatentModel(Module):
             slot.term.connect({other.key: other.term for other in self.slots if other.predictor == slot.predictor})
 
     def _start(self, table: pd.DataFrame, observed: Observations) -> None:
-        rough = self.likelihood.start(observed.y, **observed.extras).reshape(len(table), -1).clone()
-        scale = self.likelihood.predictor_scale(observed.y, **observed.extras)
+        # A row of weight zero must not set the starts or the scale, from which the floors of the sds follow.
+        counted = torch.ones(len(table), dtype=torch.bool)
+        if observed.weights is not None and observed.weights.any() and conventions() >= 2:
+            counted = observed.weights > 0
+        y, extras = observed.y[counted], {name: values[counted] for name, values in observed.extras.items()}
+        own = self.likelihood.start(y, **extras).reshape(len(y), -1)
+        rough = own.new_zeros(len(table), own.shape[1])
+        rough[counted] = own
+        scale = self.likelihood.predictor_scale(y, **extras)
         # What is known goes first, so that the other terms start from what it leaves.
         for slot in sorted(self.slots, key=lambda slot: not isinstance(slot.term, Offset)):
+            rough[~counted] = rough[counted].mean(0)
             design = slot.term.design(table)
             slot.term.start(design, Start(rough[:, slot.predictor], scale))
             if not design.reads and (part := slot.term(design, None)) is not None:

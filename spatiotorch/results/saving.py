@@ -5,7 +5,6 @@ so the one rename that puts `fit.json` in place switches the folder from the ear
 """
 
 import contextlib
-import dataclasses
 import hashlib
 import json
 from dataclasses import asdict, dataclass
@@ -21,16 +20,13 @@ from spatiotorch import __version__
 from spatiotorch.disk import PARTIAL, write_whole
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import Posterior
-from spatiotorch.nn import priors
-from spatiotorch.nn.model import LatentModel
-from spatiotorch.nn.parameter import LogDensity, Parameter
 from spatiotorch.results.record import Record
+from spatiotorch.results.saving_model import pack_model
+from spatiotorch.results.saving_priors import pack_priors
 from spatiotorch.results.saving_tables import Arrays, pack_array, pack_table, unpack_table
 
 FORMAT, VERSION = "spatiotorch fit", 2
 MANIFEST, ARRAYS = "fit.json", "arrays-{}.safetensors"
-
-_PRIORS = {name: kind for name, kind in vars(priors).items() if dataclasses.is_dataclass(kind) and name[0] != "_"}
 
 
 @dataclass(frozen=True)
@@ -65,12 +61,14 @@ def write_fit(
         "record": asdict(record),
         "reml": posterior.model.reml,
         "estimated": posterior.vector.names,
-        "priors": _pack_priors(posterior.model),
+        "priors": pack_priors(posterior.model),
+        "frozen": [name for name, tensor in posterior.model.named_parameters() if not tensor.requires_grad],
         "state": _pack_tensors(posterior.model.state_dict(), arrays),
         "latent": _pack_tensors(posterior.latent, arrays),
         "root": pack_array(posterior.root.cpu().numpy(), arrays),
         "table": pack_table(table, arrays),
         "origin": None if origin is None else _pack_origin(origin, table, arrays),
+        "model": pack_model(posterior.model, table, arrays) if origin is None else None,
     }
     data = safetensors.numpy.save(arrays)
     content["arrays_sha256"] = checksum = hashlib.sha256(data).hexdigest()
@@ -129,13 +127,6 @@ def unpack_origin(packed: dict[str, Any], table: pd.DataFrame, arrays: Arrays) -
     )
 
 
-def restore_priors(model: LatentModel, packed: list[dict[str, Any]]) -> None:
-    for saved in packed:
-        parameter = model.get_submodule(model.current_key(saved["parameter"]))
-        assert isinstance(parameter, Parameter)
-        parameter.priors[saved["entry"]] = _unpack_prior(saved["prior"])
-
-
 def _read(folder: Path, name: str) -> bytes:
     if not (folder / name).is_file():
         raise damaged(folder, f"{name} is missing")
@@ -167,28 +158,3 @@ def _pack_origin(origin: Origin, table: pd.DataFrame, arrays: Arrays) -> dict[st
         "texts": origin.texts,
         "arrays": {key: {n: pack_array(a, arrays) for n, a in group.items()} for key, group in origin.arrays.items()},
     }
-
-
-def _pack_priors(model: torch.nn.Module) -> list[dict[str, Any]]:
-    """The library's own priors. A user's function is code, and must come with the model that the fit is loaded into."""
-    return [
-        {"parameter": path, "entry": entry, "prior": packed}
-        for path, module in model.named_modules()
-        if isinstance(module, Parameter)
-        for entry, prior in module.priors.items()
-        if (packed := _pack_prior(prior)) is not None
-    ]
-
-
-def _pack_prior(prior: Any) -> dict[str, Any] | None:
-    if _PRIORS.get(type(prior).__name__) is not type(prior):
-        return None
-    given = {field.name: getattr(prior, field.name) for field in dataclasses.fields(prior)}
-    arguments = {name: _pack_prior(value) if callable(value) else float(value) for name, value in given.items()}
-    return None if None in arguments.values() else {type(prior).__name__: arguments}
-
-
-def _unpack_prior(packed: dict[str, Any]) -> LogDensity:
-    ((name, arguments),) = packed.items()
-    kind: Any = _PRIORS[name]
-    return kind(**{key: _unpack_prior(value) if isinstance(value, dict) else value for key, value in arguments.items()})

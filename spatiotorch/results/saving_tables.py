@@ -49,7 +49,7 @@ def unpack_table(packed: dict[str, Any], arrays: Arrays) -> pd.DataFrame:
 
 
 def _pack_column(name: Any, cells: pd.Series, arrays: Arrays) -> dict[str, Any]:
-    packed: dict[str, Any] = {"name": _pack_value(name) if _is_plain(name) else str(name)}
+    packed: dict[str, Any] = {"name": pack_plain(name) if is_plain(name) else str(name)}
     dtype = cells.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         categories = _pack_column(name, dtype.categories.to_series(), arrays)
@@ -62,15 +62,15 @@ def _pack_column(name: Any, cells: pd.Series, arrays: Arrays) -> dict[str, Any]:
         values = distinct.tolist()
     except TypeError:
         values = None
-    if values is None or not all(map(_is_plain, values)):
+    if values is None or not all(map(is_plain, values)):
         message = f"Column '{name}' holds objects other than numbers, text and dates, and is saved as text."
         warnings.warn(message, SpatiotorchWarning, stacklevel=2)
         return _pack_column(name, cells.astype(object).map(str, na_action="ignore").astype(object), arrays)
-    return packed | {"values": list(map(_pack_value, values)), "type": str(dtype), "codes": pack_array(places, arrays)}
+    return packed | {"values": list(map(pack_plain, values)), "type": str(dtype), "codes": pack_array(places, arrays)}
 
 
 def _unpack_column(packed: dict[str, Any], arrays: Arrays) -> pd.Series:
-    name = _unpack_value(packed["name"])
+    name = unpack_plain(packed["name"])
     if "numbers" in packed:
         return pd.Series(arrays[packed["numbers"]], name=name, copy=True)
     codes = arrays[packed["codes"]]
@@ -78,7 +78,7 @@ def _unpack_column(packed: dict[str, Any], arrays: Arrays) -> pd.Series:
         categories = pd.Index(_unpack_column(packed["categories"], arrays)).rename(None)
         return pd.Series(pd.Categorical.from_codes(codes, categories, ordered=packed["ordered"]), name=name)
     # The code of a missing cell is -1, which picks the last value.
-    values = np.array([*map(_unpack_value, packed["values"]), None], dtype=object)
+    values = np.array([*map(unpack_plain, packed["values"]), None], dtype=object)
     cells = pd.Series(values[codes], name=name, dtype=object)
     try:
         # Older versions of pandas take "str" to mean that missing cells become the text "None".
@@ -97,19 +97,19 @@ _TAGS: dict[str, tuple[Any, Any]] = {
 }
 
 
-def _is_plain(value: Any) -> bool:
+def is_plain(value: Any) -> bool:
     kinds = (str, int, np.integer, np.floating, np.bool_, *(kind for kind, _ in _TAGS.values()))
     return value is None or isinstance(value, kinds)
 
 
-def _pack_value(value: Any) -> Any:
+def pack_plain(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
         return value
     return next({tag: str(value)} for tag, (kind, _) in _TAGS.items() if isinstance(value, kind))
 
 
-def _unpack_value(packed: Any) -> Any:
+def unpack_plain(packed: Any) -> Any:
     if not isinstance(packed, dict):
         return packed
     ((tag, text),) = packed.items()

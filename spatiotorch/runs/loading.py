@@ -3,6 +3,8 @@
 import copy
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +15,20 @@ from safetensors import SafetensorError
 from spatiotorch.config.config import Config
 from spatiotorch.config.files import Files
 from spatiotorch.conventions import under_conventions
-from spatiotorch.errors import InputError, NumericalError, SpatiotorchWarning
+from spatiotorch.errors import InputError, NumericalError, SpatiotorchWarning, TooLargeError
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.results import saving
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.record import Check, Record
-from spatiotorch.results.saving_tables import unpack_table
+from spatiotorch.results.saving_model import UnknownClassError, build_model
+from spatiotorch.results.saving_priors import restore_priors
+from spatiotorch.results.saving_tables import Arrays, unpack_table
 from spatiotorch.runs.folder import CHECKPOINT, MODEL
 from spatiotorch.training.fitting import resolve_device
+
+_BUILD_AGAIN = "Build the same model again, and call spatiotorch.load(path, model)."
 
 
 def load(
@@ -35,7 +41,7 @@ def load(
     """The fit in a run's folder, or in one that `Fit.save` wrote. It needs none of the original files.
 
     Args:
-        model: for a fit that was composed in Python, the same model built again. It is copied, not changed.
+        model: for a model with a class or function of your own, the same model built again. It is copied.
         allow_code: let a run of `type: module` run the saved copy of its Python file. Nothing else runs code.
     """
     if model is not None and not isinstance(model, LatentModel):
@@ -69,7 +75,7 @@ def saved_folder(path: Path) -> Path:
 def _load(path: Path, model: LatentModel | None, allow_code: bool, device: Any) -> tuple[Fit, Config | None]:
     folder, device = saved_folder(path), resolve_device(device)
     content = saving.read_manifest(folder)
-    try:
+    with _reading(folder):
         arrays = saving.read_arrays(folder, content)
         table = unpack_table(content["table"], arrays)
         origin = None if content["origin"] is None else saving.unpack_origin(content["origin"], table, arrays)
@@ -77,10 +83,6 @@ def _load(path: Path, model: LatentModel | None, allow_code: bool, device: Any) 
         root = torch.tensor(arrays[content["root"]])
         record = Record(**content["record"] | {"checks": [Check(**check) for check in content["record"]["checks"]]})
         reml, estimated, priors = content["reml"], content["estimated"], content["priors"]
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError, SafetensorError) as error:
-        raise saving.damaged(folder, f"its parts do not fit together ({error!r})") from error
 
     with under_conventions(record.conventions):
         config = None
@@ -88,23 +90,59 @@ def _load(path: Path, model: LatentModel | None, allow_code: bool, device: Any) 
             model = copy.deepcopy(model)
             advice = "Build the model exactly as it was built for that fit."
         elif origin is None:
-            raise InputError(
-                f"The fit in {folder} was composed in Python, and code is never saved. Build the same model again, and "
-                "call spatiotorch.load(path, model)."
-            )
+            model = _built(folder, content, table, arrays)
+            advice = f"It may have been changed in a way that is not saved. {_BUILD_AGAIN}"
         else:
             files = Files(folder, dict(origin.tables), dict(origin.texts), dict(origin.arrays))
             config = Config(origin.config, files, f"the run in {path}", allow_code=allow_code, saved=origin)
             model = config.build(table, progress=False, device=device)
             advice = "Load it with the version of spatiotorch that saved it, or fit it again."
         try:
-            model = _restored(model, table, reml, state).to(device)
-            saving.restore_priors(model, priors)
+            model = _restored(model, table, reml, state).to(device).eval()
+            with _reading(folder):
+                restore_priors(model, priors)
+                if "frozen" in content:
+                    for name, tensor in model.named_parameters():
+                        tensor.requires_grad_(name not in content["frozen"])
             fit = _resumed(model, table, record, estimated, latent, root)
         except _NotTheSameError as error:
             raise InputError(f"This is not the model that was saved in {folder}: {error}. {advice}") from None
     fit.origin = origin
     return fit, config
+
+
+@contextmanager
+def _reading(folder: Path) -> Iterator[None]:
+    """Content that matches its checksum and still makes no sense was edited, or written by another program."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError, SafetensorError) as error:
+        raise saving.damaged(folder, f"its parts do not fit together ({error!r})") from error
+
+
+def _built(folder: Path, content: dict[str, Any], table: pd.DataFrame, arrays: Arrays) -> LatentModel:
+    """The model of a fit that was composed in Python."""
+    packed = content.get("model")
+    if packed is None:
+        raise InputError(f"The fit in {folder} was composed in Python, and format 1 does not hold it. {_BUILD_AGAIN}")
+    if isinstance(packed, dict) and "needs_code" in packed:
+        raise InputError(
+            f"The fit in {folder} was composed in Python, and its model has {packed['needs_code']}. That needs its "
+            f"code, which is never saved. {_BUILD_AGAIN}"
+        )
+    try:
+        return build_model(packed["steps"], table, arrays)
+    except UnknownClassError as error:
+        raise InputError(
+            f"The fit in {folder} names the class '{error}', which this version does not build. If a later version "
+            "saved it, upgrade spatiotorch. Otherwise it was edited or is damaged: restore it from a copy."
+        ) from None
+    except (MemoryError, TooLargeError):
+        raise
+    except Exception as error:
+        raise saving.damaged(folder, f"its model cannot be built ({str(error).rstrip('.')})") from error
 
 
 class _NotTheSameError(Exception):

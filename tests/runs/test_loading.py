@@ -45,8 +45,7 @@ def test_a_composed_model_reloads_into_the_same_modules(fit, saved):
     assert_same(st.load(saved, model), fit)
     assert not model.is_set_up
     assert sorted(path.suffix for path in saved.iterdir()) == [".json", ".safetensors"]
-    with pytest.raises(st.InputError, match="composed in Python"):
-        st.load(saved)
+    assert_same(st.load(saved), fit)
 
 
 def test_a_fit_reloads_onto_another_device(fit, saved):

@@ -15,9 +15,9 @@ import spatiotorch as st
 from spatiotorch.config.files import Files
 from spatiotorch.config.model_types import MODEL_TYPES, recipe_class
 from spatiotorch.config.sections import ConfigSettings
-from spatiotorch.results import saving
 from spatiotorch.results.fit import Record
 from spatiotorch.results.record import Check
+from spatiotorch.results.saving_priors import PRIORS
 from tests.projects import command
 
 RUNS = Path(__file__).parents[1] / "fixtures" / "saved_runs"
@@ -56,7 +56,7 @@ def defaults(annotation, place):
 
 
 def saved_names():
-    classes = {"Record": Record, "Check": Check} | saving._PRIORS
+    classes = {"Record": Record, "Check": Check} | PRIORS
     names = {name: [field.name for field in dataclasses.fields(kind)] for name, kind in classes.items()}
     for kind in MODEL_TYPES:
         names.update(defaults(recipe_class(kind), kind))
