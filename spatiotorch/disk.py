@@ -4,7 +4,10 @@ import contextlib
 import errno
 import hashlib
 import os
+import re
 import secrets
+from collections.abc import Collection
+from itertools import count
 from pathlib import Path
 
 from spatiotorch.errors import InputError
@@ -30,6 +33,16 @@ def write_whole(path: Path, data: bytes, *, flush: bool = True) -> None:
             partial.unlink()
     if flush:
         _flush_folder(path.parent)
+
+
+def file_name(text: str, taken: Collection[str], pattern: str = "{}") -> str:
+    """`pattern` filled with a name made from a user's text, and unlike all those taken even if case is ignored."""
+    stem = re.sub(r"[^\w.-]+", "_", text)[:60].strip("._-") or "unnamed"
+    if re.fullmatch(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", stem, re.IGNORECASE):
+        stem = f"_{stem}"
+    names = (pattern.format(stem if n == 1 else f"{stem}_{n}") for n in count(1))
+    used = {name.casefold() for name in taken}
+    return next(name for name in names if name.casefold() not in used)
 
 
 def write_error(path: Path, error: OSError) -> InputError:

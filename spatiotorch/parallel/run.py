@@ -34,13 +34,12 @@ def run_many(
         seed: each task's seed comes from this and its name alone.
         store: a folder that keeps each result, which must be JSON data, as it finishes. A rerun skips the tasks
             whose function, inputs and seed are unchanged. Give files as `Path`s, so that their contents count.
-        progress: show a progress bar on standard error.
+        progress: show a progress bar on standard error, or in the notebook.
     """
     # Imported here so that importing the library, as every worker must, does not pay for them.
     from joblib import cpu_count
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
 
+    from spatiotorch.parallel.progress import ProgressBar
     from spatiotorch.parallel.store import Store
     from spatiotorch.parallel.workers import in_this_process, on_cluster, on_local_processes
 
@@ -56,13 +55,14 @@ def run_many(
     else:
         finishing = on_cluster(function, pending, scheduler)
 
-    bar = Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True))
-    line, failures = bar.add_task("Tasks", total=len(tasks), completed=len(records)), 0
-    with closing(finishing), bar if progress else nullcontext():
+    bar, failures = ProgressBar("Tasks", f"{len(records)}/{len(tasks)}") if progress else None, 0
+    with closing(finishing), nullcontext() if bar is None else closing(bar):
         for name, record in finishing:
             records[name] = stored.keep(name, record) if stored else record
             failures += records[name].outcome.error is not None
-            bar.update(line, advance=1, description=f"Tasks ({failures} failed)" if failures else "Tasks")
+            if bar is not None:
+                failed = f" ({failures} failed)" if failures else ""
+                bar.update(len(records) / len(tasks), f"{len(records)}/{len(tasks)}{failed}")
 
     for name in tasks:
         for warning in records[name].warnings:

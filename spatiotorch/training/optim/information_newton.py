@@ -1,6 +1,7 @@
 """A quasi-Newton optimiser that starts from the information matrix and ends by measuring the Hessian."""
 
-from dataclasses import replace
+import inspect
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import torch
 from spatiotorch.errors import NumericalError
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.laplace.tolerances import FINEST
+from spatiotorch.nn.torch_layers import set_evaluation_mode
 from spatiotorch.training.optim.bfgs import initial_hessian, limited_step, updated
 from spatiotorch.training.optim.hessian import Curvature, measure_curvature, whitening
 from spatiotorch.training.optim.objective import Closure, Evaluation, Objective
+from spatiotorch.training.optim.plain_state import converted
 
 TOLERANCE = 2e-6  # the Newton decrement, a squared distance in standard errors, at which to measure the Hessian
 CLOSE_ENOUGH = 1e-4  # the decrement by the measured Hessian up to which that Hessian stands for the optimum's
@@ -19,13 +22,18 @@ ROUGHEST = 0.1  # the tolerance of the search for the mode while the optimum is 
 STALE = 0.5  # a fall in the objective after which the information is computed again
 OFF_BOUND = 0.05  # the raw distance from a bound at which to ask whether the objective rises towards it
 MAX_MEASUREMENTS = 4
+# All that the search has learnt, which a checkpoint keeps beside its point.
+_MEMORY = (
+    *("finished", "decrement", "at_bound", "without_effect", "rough_root", "_releases", "_information", "_measured"),
+    *("_pairs", "_measurements", "_age", "_tolerance", "_next"),
+)
 
 
 class InformationNewton(torch.optim.Optimizer):
     """Minimises a `Laplace` module. Call `step` until `finished`; any closure must return `laplace()` as it is.
 
     A point where the model cannot be evaluated only shortens the step. A parameter that reaches a bound is held there,
-    and released if the objective turns out to fall away from it.
+    and released if the objective turns out to fall away from it. A step puts the model in evaluation mode.
 
     Attributes:
         at: the best point so far.
@@ -44,7 +52,14 @@ class InformationNewton(torch.optim.Optimizer):
         super().__init__([{"params": list(laplace.parameters())}], {})
         self.objective = Objective(laplace)
         self.standard_errors = standard_errors
-        self.finished, self.steps, self.decrement = False, 0, np.inf
+        self.steps = 0
+        self._closure: Closure | None = None
+        self._engine: object = None
+        self._loaded: dict[str, Any] | None = None
+        self._forget()
+
+    def _forget(self) -> None:
+        self.finished, self.decrement = False, np.inf
         self.curvature: Curvature | None = None
         size = len(self.objective.vector)
         self.at_bound, self.without_effect = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
@@ -53,15 +68,49 @@ class InformationNewton(torch.optim.Optimizer):
         self._measured: np.ndarray | None = None
         self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
         self._measurements, self._age, self._tolerance = 0, 0, TOLERANCE
-        self._closure: Closure | None = None
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        # Torch hides this method from its compiler, and takes two seconds to import the compiler for that.
+        inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values only, so that `torch.load` reads it with `weights_only`."""
+        return super().state_dict() | {"search": converted(self._search(), np.ndarray, torch.tensor)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """The next step goes on as it would have, if the model then has the values that it had."""
+        super().load_state_dict({key: value for key, value in state_dict.items() if key != "search"})
+        self.resume(converted(state_dict.get("search"), torch.Tensor, lambda tensor: tensor.cpu().numpy().copy()))
+
+    def resume(self, search: dict[str, Any] | None) -> None:
+        self._loaded, self._engine = search, None
+        self.steps, self.objective.evaluations = (0, 0) if search is None else (search["steps"], search["evaluations"])
+
+    def _search(self) -> dict[str, Any] | None:
+        if self._engine is None:
+            return self._loaded
+        return {
+            "theta": self.at.theta,
+            "value": self.at.value,
+            "tolerance": self.at.tolerance,
+            "steps": self.steps,
+            "evaluations": self.objective.evaluations,
+            "memory": {name: getattr(self, name) for name in _MEMORY if hasattr(self, name)},
+            "curvature": None if self.curvature is None else asdict(self.curvature),
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The mode belongs to the engine, which a copy builds anew."""
+        own = {name: getattr(self, name) for name in ("objective", "standard_errors", "steps", "curvature")}
+        own |= {name: getattr(self, name) for name in _MEMORY if hasattr(self, name)}
+        return super().__getstate__() | own | {"_closure": None, "_engine": None, "_loaded": self._search()}
 
     def step(self, closure: Closure | None = None) -> Any:
         self._closure = closure
         with self.objective.sharing_threads():
-            if self.steps == 0:
-                self._begin()
+            is_planned = self._take_up()
             try:
-                if self.steps > 0 and not self.finished:
+                if is_planned and not self.finished:
                     self._advance()
                 while not self.finished and self._plan():
                     if not self._refine():
@@ -74,6 +123,8 @@ class InformationNewton(torch.optim.Optimizer):
     def stop(self) -> None:
         """End here, wherever that is, with the Hessian measured."""
         self._closure = None
+        if not self._take_up():
+            self._plan()
         if not self.finished:
             self._measurements = MAX_MEASUREMENTS
             with self.objective.sharing_threads():
@@ -81,14 +132,30 @@ class InformationNewton(torch.optim.Optimizer):
                 self._conclude()
             self.objective.return_to(self.at)
 
-    def _begin(self) -> None:
-        theta, folds = self.objective.vector.get().numpy(), self.objective.vector.past_folds().numpy()
-        # On a bound the gradient is zero whatever the data say, so a start there is moved off it.
-        theta = np.where(np.abs(folds) < OFF_BOUND, theta - folds + np.copysign(4 * OFF_BOUND, folds), theta)
-        try:
-            self.at = self.objective.evaluate(theta, None, 1e-3, self._closure)
-        except NumericalError as error:
-            raise NumericalError(f"The model cannot be evaluated at its starting values. {error}") from error
+    def _take_up(self) -> bool:
+        """Evaluate the model at the start, or after it was loaded, copied or moved. Say whether a step is planned."""
+        objective = self.objective
+        if objective.laplace.model.training or self._engine is None:
+            set_evaluation_mode(objective.laplace.model)
+        if self._engine is objective.laplace.engine:
+            return hasattr(self, "_next")
+        search = self._search()
+        theta, folds = objective.vector.get().numpy(), objective.vector.past_folds().numpy()
+        if search is None or not np.array_equal(search["theta"], theta):
+            search = None
+            # On a bound the gradient is zero whatever the data say, so a start there is moved off it.
+            theta = np.where(np.abs(folds) < OFF_BOUND, theta - folds + np.copysign(4 * OFF_BOUND, folds), theta)
+        self.at = objective.evaluate_first(theta, 1e-3 if search is None else search["tolerance"], self._closure)
+        self._engine, self._loaded = objective.laplace.engine, None
+        self._forget()
+        # Other rows or priors give another objective, of which nothing has been learnt.
+        if search is None or not abs(search["value"] - self.at.value) <= 1e-6 + 10 * self.at.tolerance:
+            return False
+        self.__dict__.update(search["memory"])
+        if self.standard_errors and search["curvature"] is not None:
+            self.curvature = Curvature(**search["curvature"])
+        self.finished &= self.curvature is not None or not self.standard_errors
+        return "_next" in search["memory"] and self.finished == search["memory"]["finished"]
 
     def _plan(self) -> bool:
         """Choose the next step, and say whether it is too small to take."""

@@ -79,6 +79,24 @@ class Objective:
             theta, float(value.detach()), gradient.numpy(), folds, laplace.nll, tolerance, laplace.engine.state
         )
 
+    def evaluate_first(self, theta: np.ndarray, tolerance: float, closure: Closure | None) -> Evaluation:
+        """`evaluate`, which also refuses a model that draws random numbers."""
+        before = torch.get_rng_state()
+        try:
+            first = self.evaluate(theta, None, tolerance, closure)
+            # Another thread may have drawn them, or they may be the same each time.
+            if torch.equal(before, torch.get_rng_state()):
+                return first
+            one, other = (self.evaluate(theta, first, FINEST, closure) for _ in range(2))
+        except NumericalError as error:
+            raise NumericalError(f"The model cannot be evaluated at its starting values. {error}") from error
+        if not np.isclose(one.value, other.value, 1e-10, 1e-8):
+            raise InputError(
+                "The model draws random numbers, so its likelihood differs from call to call and has no optimum. "
+                "Give any dropout training=self.training, and draw other noise once, when the term is set up."
+            )
+        return other
+
     def gradients(self, thetas: Sequence[np.ndarray], origin: Evaluation, tolerance: float) -> list[np.ndarray | None]:
         """The gradient at each θ, or None where the model cannot be evaluated. Ends back at `origin`."""
         lock, kept = threading.Lock(), self.laplace.tolerance

@@ -23,6 +23,10 @@ class Threads:
         self.pool: Executor | None = None
         self._kept: Executor | None = None
 
+    def __reduce__(self) -> tuple[type["Threads"], tuple[()]]:
+        """A copy starts threads of its own."""
+        return Threads, ()
+
     @contextmanager
     def shared(self, count: int) -> Iterator[None]:
         allowed = torch.get_num_threads()
