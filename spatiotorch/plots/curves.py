@@ -1,4 +1,4 @@
-"""Figures of tables that analyses give: an index, residuals and effects."""
+"""Figures of tables that analyses give: an index and other series, residuals and effects."""
 
 from collections.abc import Sequence
 
@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from scipy import special
 
 from spatiotorch.errors import InputError
 from spatiotorch.plots.arguments import require_few_panels, require_table
-from spatiotorch.plots.style import GREY, band, colour, legend_label, panels, plain, whole_ticks
+from spatiotorch.plots.figure import MARGIN, finished, panels
+from spatiotorch.plots.labels import add_legend, plain
+from spatiotorch.plots.style import GREY, band, colour, positions_on
 from spatiotorch.tables.columns import is_numeric
 
 MOST_PANELS = 60
@@ -20,14 +23,32 @@ _MARKERS = "osD^v"
 def index_series(index: pd.DataFrame) -> Figure:
     """What `abundance_index` gave, with a panel for each species and region. Times with a note are marked."""
     keys = _keys(index, "estimate", ["lower", "upper"], "abundance_index")
-    index = index.assign(note=index["note"].fillna("") if "note" in index else "")
-    along = "time" if "time" in keys else keys[-1] if keys else None
-    groups = _split(index, [key for key in keys if key != along])
-    figure, axes = panels(len(groups), size=(6.6, 3.5) if len(groups) == 1 else (3.7, 2.6))
-    value = "bias_corrected" if "bias_corrected" in index else "estimate"
-    kinds, marked = [note for note in index["note"].unique() if note], {}
+    if "bias_corrected" in index:
+        return _series(index, keys, "bias_corrected", "Index, bias-corrected")
+    return _series(index, keys, "estimate", "Index")
+
+
+def centre_series(centres: pd.DataFrame) -> Figure:
+    """What `centre_of_gravity` gave, through time, with a panel for each coordinate, species and region."""
+    keys = _keys(centres, "estimate", ["along", "lower", "upper"], "centre_of_gravity")
+    return _series(centres, ["along", *(key for key in keys if key != "along")], "estimate", "Centre of gravity", False)
+
+
+def area_series(areas: pd.DataFrame) -> Figure:
+    """What `effective_area` gave, through time, with a panel for each species and region."""
+    keys = _keys(areas, "estimate", ["lower", "upper"], "effective_area")
+    return _series(areas, keys, "estimate", "Effective area")
+
+
+def _series(table: pd.DataFrame, keys: list[str], value: str, label: str, from_zero: bool = True) -> Figure:
+    table = table.assign(note=table["note"].fillna("") if "note" in table else "")
+    along = "time" if "time" in keys else keys[-1] if keys and keys != ["along"] else None
+    groups = _split(table, [key for key in keys if key != along])
+    size = (6.6, 3.5) if len(groups) == 1 else (3.7, 2.6)
+    figure, axes = panels(len(groups), size=size)
+    kinds, marked = [note for note in table["note"].unique() if note], {}
     for ax, (title, rows) in zip(axes, groups, strict=True):
-        x = _along(ax, rows[along] if along else pd.Series(["total"] * len(rows)))
+        x = positions_on(ax.xaxis, rows[along] if along else pd.Series(["total"] * len(rows)), size[0] - MARGIN)
         y, lower, upper = (rows[name].to_numpy() for name in (value, "lower", "upper"))
         if along == "time":
             order = np.argsort(x)
@@ -40,20 +61,16 @@ def index_series(index: pd.DataFrame) -> Figure:
                 (marked[note],) = ax.plot(
                     x[at], y[at], marker, color=colour(i), mfc=face, ms=5, clip_on=False, zorder=3
                 )
-        if not (np.fmin(y, lower) < 0).any():
+        if from_zero and np.isfinite(y).any() and not (np.fmin(y, lower) < 0).any():
             # One wild interval would flatten the series, so it runs off the top.
             top = min(np.nanmax(np.fmax(y, upper)), 4 * np.nanmax(y))
             ax.set_ylim(0, 1.05 * top if 0 < top < np.inf else None)
-        ax.ticklabel_format(axis="y", scilimits=(-3, 6), useMathText=True)
+        ax.ticklabel_format(axis="y", scilimits=(-3, 6 if from_zero else 9), useMathText=True, useOffset=False)
         ax.set_title(plain(title), fontsize=10)
         ax.grid(axis="y", color="0.92")
-    figure.supylabel("Index, bias-corrected" if value == "bias_corrected" else "Index", fontsize=10)
-    if kinds:
-        labels = [plain(note) for note in kinds]
-        figure.legend(
-            [marked[n] for n in kinds], labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9
-        )
-    return figure
+    figure.supylabel(label, fontsize=10)
+    add_legend(figure, [(note, marked[note]) for note in kinds])
+    return finished(figure)
 
 
 def residual_qq(residuals: pd.DataFrame) -> Figure:
@@ -75,7 +92,7 @@ def residual_qq(residuals: pd.DataFrame) -> Figure:
         ax.set_title(plain(title), fontsize=10)
     figure.supxlabel("Standard normal quantile", fontsize=10)
     figure.supylabel("Quantile residual", fontsize=10)
-    return figure
+    return finished(figure)
 
 
 def effect_curves(*effects: pd.DataFrame) -> Figure:
@@ -90,34 +107,35 @@ def effect_curves(*effects: pd.DataFrame) -> Figure:
         shown += [(covariate, [name for name in by if name != "species"], *group) for group in species]
     require_few_panels(len(shown), MOST_PANELS)
     count = len({title for _, _, title, _ in shown})
-    figure, axes = panels(
-        len(shown),
-        columns=count if 1 < count <= 8 and len(effects) > 1 else None,
-        size=(5.0, 3.4) if len(shown) == 1 else (3.4, 2.6) if len(shown) <= 9 else (2.5, 2.0),
-    )
+    size = (5.0, 3.4) if len(shown) == 1 else (3.4, 2.6) if len(shown) <= 9 else (2.5, 2.0)
+    figure, axes = panels(len(shown), columns=count if 1 < count <= 8 and len(effects) > 1 else None, size=size)
+    # A level has one colour in all panels, and so one entry in the legend.
+    levels = list(dict.fromkeys(level for _, by, _, rows in shown if by for level, _ in _split(rows, by)))
+    colours = {level: colour(i) for i, level in enumerate(levels)}
     for ax, (covariate, by, title, rows) in zip(axes, shown, strict=True):
-        _draw_effect(ax, rows, covariate, by)
+        placed = rows.assign(position_=positions_on(ax.xaxis, rows[covariate], size[0] - MARGIN, whole=False))
+        _draw_effect(ax, placed, covariate, by, colours)
         ax.set_xlabel(plain(covariate), fontsize=10)
         ax.set_title(plain(title), fontsize=10)
     figure.supylabel("Prediction, others held", fontsize=10)
-    return figure
+    names = ", ".join(dict.fromkeys(str(name) for _, by, _, _ in shown for name in by))
+    add_legend(figure, [(level, Line2D([], [], color=shade)) for level, shade in colours.items()], names)
+    return finished(figure)
 
 
-def _draw_effect(ax: Axes, rows: pd.DataFrame, covariate: str, by: list[str]) -> None:
-    curves = _split(rows.assign(position_=_along(ax, rows[covariate], whole=False)), by)
+def _draw_effect(ax: Axes, rows: pd.DataFrame, covariate: str, by: list[str], colours: dict[str, str]) -> None:
+    curves = _split(rows, by)
     for i, (label, curve) in enumerate(curves):
-        curve = curve.sort_values("position_")
+        curve, shade = curve.sort_values("position_"), colours.get(label, colour(0))
         x, y, lower, upper = (curve[name].to_numpy() for name in ("position_", "estimate", "lower", "upper"))
         if is_numeric(rows[covariate]):
-            band(ax, x, y, lower, upper, colour=colour(i), label=label or None)
+            band(ax, x, y, lower, upper, colour=shade)
         else:
             x = x + 0.6 * ((i + 0.5) / len(curves) - 0.5)
-            ax.vlines(x, lower, upper, color=colour(i), linewidth=1.3)
-            ax.plot(x, y, "o", color=colour(i), markersize=4, label=legend_label(label or None))
+            ax.vlines(x, lower, upper, color=shade, linewidth=1.3)
+            ax.plot(x, y, "o", color=shade, markersize=4)
     if (rows["lower"] >= 0).all() and rows["upper"].max() > 4 * rows["estimate"].max() > 0:
         ax.set_ylim(0, 4 * rows["estimate"].max())
-    if by:
-        ax.legend(title=plain(", ".join(by)), fontsize=8, title_fontsize=8, frameon=False, ncols=1 + len(curves) // 7)
 
 
 def _keys(table: pd.DataFrame, first: str, others: Sequence[str], maker: str) -> list[str]:
@@ -132,19 +150,3 @@ def _split(table: pd.DataFrame, keys: list[str]) -> list[tuple[str, pd.DataFrame
     groups = [(", ".join(map(str, key)), rows) for key, rows in table.groupby(keys, sort=False, observed=True)]
     require_few_panels(len(groups), MOST_PANELS)
     return groups
-
-
-def _along(ax: Axes, cells: pd.Series, whole: bool = True) -> np.ndarray:
-    """Positions along x: numbers as they are, and levels one after another under their labels."""
-    if is_numeric(cells):
-        x = cells.to_numpy(dtype=float)
-        if whole and (x == x.round()).all():
-            whole_ticks(ax)
-        return x
-    codes, levels = pd.factorize(cells)
-    ticks = np.arange(0, len(levels), 1 + len(levels) // 14)
-    labels = [plain(levels[i]) for i in ticks]
-    crowded = sum(map(len, labels)) > 24
-    ax.set_xticks(ticks, labels, rotation=45 * crowded, ha="right" if crowded else "center", rotation_mode="anchor")
-    ax.set_xlim(-0.6, len(levels) - 0.4)
-    return codes.astype(float)

@@ -1,5 +1,6 @@
 """Maps of a fit: its mesh, fields, predictions and residuals."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,14 +11,20 @@ from matplotlib.figure import Figure
 
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.predictive import as_eta
-from spatiotorch.analysis.terms import meshes, model_mesh
+from spatiotorch.analysis.terms import meshes, model_mesh, slots_of
 from spatiotorch.domains.drawing import draw_mesh
 from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
 from spatiotorch.messages import listing
+from spatiotorch.nn.counted_rows import counted_rows
 from spatiotorch.nn.model import LatentModel
-from spatiotorch.plots.maps import axis_names, cell_maps, point_maps, vertex_maps
-from spatiotorch.plots.style import new_figure
+from spatiotorch.nn.precisions.barrier import Barrier
+from spatiotorch.nn.terms.offset import Offset
+from spatiotorch.plots.figure import finished, new_figure
+from spatiotorch.plots.labels import plain
+from spatiotorch.plots.maps import Panels, cell_maps, point_maps, vertex_maps
+from spatiotorch.plots.overlays import add_land, mark_maps
+from spatiotorch.plots.plane import Plane
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.grid import Cells
 from spatiotorch.tables import Levels, has_column, numeric_column
@@ -26,8 +33,8 @@ from spatiotorch.tables.levels import level_value
 Choice = Sequence[Any] | str | float | None
 
 
-def mesh_map(source: Fit | Mesh, table: pd.DataFrame | None = None) -> Figure:
-    """A fit's mesh with its samples, or a mesh with those of `table`."""
+def mesh_map(source: Fit | Mesh, table: pd.DataFrame | None = None, *, land: Any = None) -> Figure:
+    """A fit's mesh with its samples, or a mesh with those of `table`. `land` is as for `add_land`."""
     if not isinstance(source, Mesh):
         require_fit(source)
         table = source.table if table is None else table
@@ -40,10 +47,17 @@ def mesh_map(source: Fit | Mesh, table: pd.DataFrame | None = None) -> Figure:
     ax, points = figure.add_subplot(), None if table is None else np.unique(mesh.points(table), axis=0)
     draw_mesh(ax, mesh, points=points)
     ax.set_title(f"{mesh.n_vertices:,} vertices" + ("" if points is None else f", {len(points):,} sites"), fontsize=10)
-    return figure
+    plane = Plane.of(mesh)
+    for label, name in zip((ax.xaxis.label, ax.yaxis.label), plane.names, strict=True):
+        label.set(text=plain(name), parse_math=True)
+    ax.locator_params(axis="x", nbins=max(2, int(width)))
+    mark_maps(figure, [ax], plane)
+    return with_land(finished(figure), None if isinstance(source, Mesh) else source.model, land)
 
 
-def field_map(fit: Fit, term: str, *, se: bool = False, times: Choice = None, species: Choice = None) -> Figure:
+def field_map(
+    fit: Fit, term: str, *, se: bool = False, times: Choice = None, species: Choice = None, land: Any = None
+) -> Figure:
     """A term's latent values around the samples, or their standard errors, with a panel for each time and species."""
     require_fit(fit)
     model = fit.model
@@ -54,7 +68,7 @@ def field_map(fit: Fit, term: str, *, se: bool = False, times: Choice = None, sp
     layers = field_layers(model, term)
     shown = layers.index[chosen_rows(model, layers, times, species)]
     titles = _titles(layers.loc[shown])
-    return vertex_maps(
+    figure = vertex_maps(
         mesh,
         dict(zip(titles, values[shown], strict=True)),
         label=f"{term}, {'standard error' if se else 'on the link scale'}",
@@ -62,6 +76,7 @@ def field_map(fit: Fit, term: str, *, se: bool = False, times: Choice = None, sp
         # A field with a mean of its own, such as a log density, has no special place for zero.
         centred=not se and model[term].latent_mean() is None,
     )
+    return with_land(figure, model, land)
 
 
 def prediction_map(
@@ -73,6 +88,8 @@ def prediction_map(
     species: Choice = None,
     log: bool | None = None,
     coordinates: Sequence[str] | None = None,
+    catches: bool = True,
+    land: Any = None,
 ) -> Figure:
     """The density on a grid, without offsets, with a panel for each time and species.
 
@@ -80,36 +97,76 @@ def prediction_map(
         se: map the standard error instead; as a share of the density if the family has a log link.
         log: whether the colour scale is logarithmic; by default it is for a density under a log link.
         coordinates: the columns to map by, if not those of the mesh.
+        catches: draw the observations over it, as circles whose area is the response.
+        land: polygons, as for `add_land`; by default those of a barrier.
     """
     require_fit(fit)
     cells = Cells.from_grid(fit.model, fit.table, grid).table
     cells = cells[chosen_rows(fit.model, cells, times, species)]
     predicted = fit.predict(cells, se=se, offset=False)
-    return predicted_maps(fit.model, cells, predicted, se=se, log=log, coordinates=coordinates)
+    figure = predicted_maps(fit, cells, predicted, se=se, log=log, coordinates=coordinates, catches=catches)
+    return with_land(figure, fit.model, land)
 
 
 def predicted_maps(
-    model: LatentModel,
+    fit: Fit,
     cells: pd.DataFrame,
     predicted: pd.DataFrame,
     *,
     se: bool = False,
     log: bool | None = None,
     coordinates: Sequence[str] | None = None,
+    catches: bool = True,
 ) -> Figure:
     """`prediction_map` of predictions that have been made already."""
-    points, axes = positions(model, cells, coordinates)
-    values, label, positive = predicted["estimate"].to_numpy(), model.response.text, _has_log_link(model, cells)
+    model = fit.model
+    points, plane = positions(model, cells, coordinates)
+    values, label, positive = predicted["estimate"].to_numpy(), density_name(model), _has_log_link(model, cells)
     if se and positive:
         errors = predicted["se"].to_numpy()
         values = np.divide(errors, values, out=np.full_like(values, np.nan), where=values > 0)
-        label = f"Standard error / predicted {label}"
+        label = "Standard error, as a share of the prediction"
     elif se:
         values, label = predicted["se"].to_numpy(), f"Standard error of predicted {label}"
     else:
         label = f"Predicted {label}"
     maps = {title: (points[rows], values[rows]) for title, rows in _by_panel(model, cells)}
-    return cell_maps(maps, label=label, axes=axes, log=positive if log is None else log)
+    samples = _samples(fit, plane, coordinates, se) if catches else None
+    return cell_maps(maps, label=label, plane=plane, log=positive if log is None else log, catches=samples)
+
+
+def density_name(model: LatentModel) -> str:
+    """What a prediction without offsets is, as in "catch_kg per unit of swept_km2"."""
+    offsets = [slot.term.expression.text for slot in model.slots if type(slot.term) is Offset]
+    if not slots_of(model, Offset):
+        return model.response.text
+    effort = re.fullmatch(r"log\(([^()]+)\)", offsets[0]) if len(offsets) == 1 else None
+    return f"{model.response.text} " + (f"per unit of {effort[1].strip()}" if effort else "at an offset of zero")
+
+
+def with_land(figure: Figure, model: LatentModel | None, land: Any) -> Figure:
+    """The figure with the land that was given, or else with that of the model's barrier."""
+    if land is None and model is not None:
+        land = barrier_land(model)
+    return figure if land is None else add_land(figure, land)
+
+
+def barrier_land(model: LatentModel) -> Any:
+    return next((getattr(part, "land", None) for part in model.modules() if isinstance(part, Barrier)), None)
+
+
+def _samples(fit: Fit, plane: Plane, coordinates: Sequence[str] | None, sites_only: bool) -> tuple[str, Panels] | None:
+    if not all(has_column(fit.table, name) for name in plane.coordinates):
+        return None
+    table = fit.table[counted_rows(fit.model, fit.table)]
+    try:
+        points = positions(fit.model, table, coordinates)[0]
+    except InputError:
+        # Columns that only the map uses may be blank among the observations.
+        return None
+    values = np.ones(len(table)) if sites_only else fit.model.response(table)
+    panels = {title: (points[rows], values[rows]) for title, rows in _by_panel(fit.model, table)}
+    return f"Observed {fit.model.response.text}:", panels
 
 
 def residual_map(
@@ -119,6 +176,7 @@ def residual_map(
     times: Choice = None,
     species: Choice = None,
     coordinates: Sequence[str] | None = None,
+    land: Any = None,
 ) -> Figure:
     """What `residuals(fit)` gave, at the samples, with a panel for each time and species."""
     require_fit(fit)
@@ -128,9 +186,9 @@ def residual_map(
         raise InputError("`residuals` must be all that spatiotorch.residuals gives for this fit.")
     chosen = chosen_rows(fit.model, fit.table, times, species)
     table, values = fit.table[chosen], residuals["residual"].to_numpy()[chosen]
-    points, axes = positions(fit.model, table, coordinates)
+    points, plane = positions(fit.model, table, coordinates)
     maps = {title: (points[rows], values[rows]) for title, rows in _by_panel(fit.model, table)}
-    return point_maps(maps, label="Quantile residual", axes=axes, limit=3)
+    return with_land(point_maps(maps, label="Quantile residual", plane=plane, limit=3), fit.model, land)
 
 
 def field_layers(model: LatentModel, term: str) -> pd.DataFrame:
@@ -151,16 +209,14 @@ def has_positions(model: LatentModel, table: pd.DataFrame) -> bool:
     return model_mesh(model) is not None or (has_column(table, "x") and has_column(table, "y") and _reads_x_y(model))
 
 
-def positions(
-    model: LatentModel, table: pd.DataFrame, coordinates: Sequence[str] | None
-) -> tuple[np.ndarray, Sequence[str]]:
-    """The rows' planar positions and the names of the two axes."""
+def positions(model: LatentModel, table: pd.DataFrame, coordinates: Sequence[str] | None) -> tuple[np.ndarray, Plane]:
+    """The rows' planar positions, and their plane."""
     if coordinates is None and (mesh := model_mesh(model)) is not None:
-        return mesh.points(table), axis_names(mesh)
+        return mesh.points(table), Plane.of(mesh)
     names = ("x", "y") if coordinates is None and _reads_x_y(model) else coordinates
     if names is None or isinstance(names, str) or len(names) != 2:
         raise InputError("Give `coordinates`, the two columns to map by, such as ['easting', 'northing'].")
-    return np.column_stack([numeric_column(table, name) for name in names]), names
+    return np.column_stack([numeric_column(table, name) for name in names]), Plane(tuple(names))
 
 
 def _reads_x_y(model: LatentModel) -> bool:

@@ -90,7 +90,7 @@ class _Shared:
 
     def grid_map(self, se: bool, times: list[Any] | None, species: Any) -> Figure:
         rows = chosen_rows(self.fit.model, self.cells, times, species)
-        return predicted_maps(self.fit.model, self.cells[rows], self.on_grid[rows], se=se)
+        return predicted_maps(self.fit, self.cells[rows], self.on_grid[rows], se=se)
 
     def effect_table(self) -> pd.DataFrame:
         parts = []

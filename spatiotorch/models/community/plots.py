@@ -13,9 +13,13 @@ from spatiotorch.models.community.matrix import eigenanalysis, interactions
 from spatiotorch.models.community.term import fitted_dynamics
 from spatiotorch.nn.interactions.base import host
 from spatiotorch.nn.terms.dynamics import Dynamics
+from spatiotorch.plots.figure import MARGIN, finished, new_figure, panels
+from spatiotorch.plots.labels import level_ticks, plain
 from spatiotorch.plots.maps import vertex_maps
+from spatiotorch.plots.overlays import mark_maps
+from spatiotorch.plots.plane import Plane
 from spatiotorch.plots.rasters import vertex_raster
-from spatiotorch.plots.style import GREY, colour, new_figure, panels, plain
+from spatiotorch.plots.style import GREY, colour
 from spatiotorch.results.fit import Fit
 
 MOST_LABELLED = 12  # species, past which the cells of a matrix are too small for their numbers
@@ -59,10 +63,11 @@ def plot_eigenvectors(fit: Fit) -> Figure:
             ax.legend(frameon=False, fontsize=8)
         ax.set_title(f"Eigenvalue {value}" + ("" if row["regulated"] else ": unregulated"), fontsize=10)
         ax.axvline(0, color=GREY, linewidth=0.8)
-        ax.set_yticks(places, [plain(label) for label in labels])
+        level_ticks(ax.yaxis, labels, 0.4 + 0.25 * len(labels))
+        ax.tick_params(labelleft=ax.get_subplotspec().is_first_col())  # type: ignore[union-attr]
         ax.set(xlim=(-1.05, 1.05), ylim=(len(labels) - 0.5, -0.5))
     figure.supxlabel("Eigenvector of I + B", fontsize=10)
-    return figure
+    return finished(figure)
 
 
 def plot_density(fit: Fit, *, times: Sequence[float] | None = None) -> Figure:
@@ -88,7 +93,8 @@ def plot_density(fit: Fit, *, times: Sequence[float] | None = None) -> Figure:
         figure.colorbar(drawn, ax=axes[:, species], location="bottom", label="Log density", pad=0.01, shrink=0.9)
     for ax, time in zip(axes[:, 0], times, strict=True):
         ax.set_ylabel(f"{time:g}")
-    return figure
+    mark_maps(figure, list(axes.ravel()), Plane.of(mesh))
+    return finished(figure)
 
 
 def plot_productivity(fit: Fit) -> Figure:
@@ -118,15 +124,14 @@ def _at_vertices(fit: Fit) -> tuple[Mesh, np.ndarray]:
 
 def _matrix(values: np.ndarray, texts: list[str], labels: list[str], what: str, across: str, down: str) -> Figure:
     size, limit = len(labels), np.abs(values).max() or 1.0
-    side = min(0.8 * size, 9.6) + 1.4
-    figure = new_figure(side + 1.6, side)
+    side = float(np.clip(0.85 * size, 2.4, 10.2))
+    figure = new_figure(side + MARGIN + 1.2, side + MARGIN + 0.1)
     ax = figure.add_subplot(xlabel=across, ylabel=down)
     figure.colorbar(ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit), label=what, shrink=0.8)
-    names = [plain(label) for label in labels]
-    ax.set_xticks(range(size), names, rotation=30, ha="right", rotation_mode="anchor")
-    ax.set_yticks(range(size), names)
+    level_ticks(ax.xaxis, labels, side)
+    level_ticks(ax.yaxis, labels, side)
     for ((i, j), value), text in zip(np.ndenumerate(values), texts if size <= MOST_LABELLED else [], strict=False):
         ax.text(
             j, i, text, ha="center", va="center", fontsize=9, color="white" if abs(value) > 0.6 * limit else "black"
         )
-    return figure
+    return finished(figure)

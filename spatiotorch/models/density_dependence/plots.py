@@ -18,9 +18,13 @@ from spatiotorch.models.density_dependence.response import (
     response_term,
     spatial_terms,
 )
+from spatiotorch.plots.figure import MARGIN, Plot, finished, new_figure, panels
+from spatiotorch.plots.labels import add_legend, plain
 from spatiotorch.plots.maps import draw_map
+from spatiotorch.plots.overlays import mark_maps
+from spatiotorch.plots.plane import Plane
 from spatiotorch.plots.rasters import Extent, cell_raster, vertex_raster
-from spatiotorch.plots.style import band, colour, log_ticks, new_figure, panels, plain, whole_ticks
+from spatiotorch.plots.style import band, colour, log_ticks, positions_on
 from spatiotorch.results.fit import Fit
 
 _WIDTH = 3.2  # inches
@@ -47,12 +51,13 @@ def plot_response_field(*fits: Fit) -> Figure:
         draw_map(ax, rasters[i].extent, image, scale, response_mesh(fits[i]), first=ax is axes[0])
         ax.set_facecolor("0.88")
         ax.set_title(title, fontsize=10)
+        mark_maps(figure, [ax], Plane.of(response_mesh(fits[i])))
         bar = figure.colorbar(scale, ax=ax, location="bottom", shrink=0.85, pad=0.03, ticks=MaxNLocator(4))
         bar.set_label(label, fontsize=8)
         bar.ax.tick_params(labelsize=8)
     _draw_series(axes[-1], fits)
     figure.suptitle(plain(fits[0].model.response.text), fontsize=11)
-    return figure
+    return finished(figure)
 
 
 def plot_projection(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge: float = EDGE) -> Figure:
@@ -77,14 +82,15 @@ def plot_projection(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge
         width = 3.0 - i
         _draw_edge(axes[3], raster.extent, np.isfinite(image), colour(i), width)
         share = cells["area"][cells["in_range"]].sum() / cells["area"].sum()
-        handles.append(Line2D([], [], color=colour(i), linewidth=width, label=f"{name}: {share:.0%} of the area"))
-    figure.legend(handles=handles, loc="lower right", fontsize=8, frameon=False)
+        handles.append((f"{name}: {share:.0%} of the area", Line2D([], [], color=colour(i), linewidth=width)))
+    mark_maps(figure, axes, Plane.of(mesh))
+    add_legend(figure, handles, "Range edges")
     bar = figure.colorbar(scale, ax=axes, location="bottom", shrink=0.45, pad=0.03, aspect=40)
     bar.set_label(f"Density, where it is at least {100 * edge:g}% of the map's largest", fontsize=8)
     log_ticks(bar)
     bar.ax.tick_params(labelsize=8)
     figure.suptitle(plain(fit.model.response.text), fontsize=11)
-    return figure
+    return finished(figure)
 
 
 def plot_area_abundance(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge: float = EDGE) -> Figure:
@@ -99,10 +105,10 @@ def plot_area_abundance(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, 
         ax.set_xlabel("Projected total abundance", fontsize=9)
     axes[0].set_ylim(0, 1.08 * curve[list(titles)].to_numpy().max())
     axes[0].set_ylabel("Area, in the units of the grid", fontsize=9)
-    return figure
+    return finished(figure)
 
 
-def _row(n: int, extent: Extent) -> tuple[Figure, list[Axes]]:
+def _row(n: int, extent: Extent) -> tuple[Plot, list[Axes]]:
     left, right, bottom, top = extent
     aspect = float(np.clip((top - bottom) / (right - left), 0.5, 1.8))
     figure = new_figure(_WIDTH * n + 0.4, (_WIDTH - 0.3) * aspect + 1.7)
@@ -128,14 +134,12 @@ def _draw_series(ax: Axes, fits: tuple[Fit, ...]) -> None:
         lower, upper = series["lower"], series["upper"]
         # Two methods' series may differ tenfold in scale.
         own = ax.twinx() if len(fits) == 2 and i else ax
-        band(own, series["time"], series["estimate"], lower, upper, colour=colour(i), label=response_term(fit).method)
+        times = positions_on(ax.xaxis, series["time"], _WIDTH - 2 * MARGIN)
+        band(own, times, series["estimate"], lower, upper, colour=colour(i)).set_label(response_term(fit).method)
         if len(fits) == 2:
             own.set_ylabel(response_term(fit).method, color=colour(i), fontsize=8)
             own.tick_params(axis="y", labelcolor=colour(i), labelsize=8)
             own.spines["top"].set_visible(False)
-    if pd.api.types.is_numeric_dtype(series["time"]):
-        whole_ticks(ax)
-    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=8)
     ax.set_title("Centred log abundance", fontsize=10)

@@ -1,14 +1,16 @@
 """Figures of path models: the graph, effects by lag or distance, and values over the axes."""
 
 from collections.abc import Sequence
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.text import Text
 
 from spatiotorch.errors import InputError
 from spatiotorch.linalg.structure import Structure
@@ -16,7 +18,11 @@ from spatiotorch.linalg.unsymmetric import components
 from spatiotorch.models.graphical.description import path_table
 from spatiotorch.models.graphical.system import Source
 from spatiotorch.plots.arguments import require_few_panels
-from spatiotorch.plots.style import GREY, band, colour, new_figure, panels, plain, whole_ticks
+from spatiotorch.plots.figure import MARGIN, finished, new_figure, panels
+from spatiotorch.plots.labels import add_legend, label_size, plain, wrapped
+from spatiotorch.plots.overlays import mark_maps
+from spatiotorch.plots.plane import Plane
+from spatiotorch.plots.style import GREY, band, colour, positions_on, whole_ticks
 from spatiotorch.results.fit import Fit
 from spatiotorch.tables import column
 
@@ -24,6 +30,7 @@ MOST_PANELS = 36
 _STATISTICS = ("effect", "places", "estimate", "se", "lower", "upper")
 # In inches, which are the units of the graph's axes.
 _ACROSS, _DOWN = 3.3, 1.25
+_BOX, _ARROW_LABEL = 1.45, 1.3
 
 Node = tuple[str, str]
 
@@ -45,11 +52,11 @@ def plot_paths(source: Source, *, term: str | None = None) -> Figure:
     boxes = {}
     for (name, through), point in points.items():
         box = {"boxstyle": "round,pad=0.45", "facecolor": "0.94" if through else "white", "edgecolor": GREY}
-        text = "\n".join(plain(part) for part in (name, through) if part)
+        text = "\n".join(wrapped(part, _BOX, 10, 2 if through else 4) for part in (name, through) if part)
         # A box gets its size when it is drawn, which must be before the arrows that stop at its edge.
         written = ax.text(point[0], point[1], text, ha="center", va="center", fontsize=10, bbox=box, zorder=0)
         boxes[name, through] = written.get_bbox_patch()
-    taken: list[np.ndarray] = []
+    taken = list(ax.texts)
     has_errors = isinstance(source, Fit) and source.record.standard_errors
     for position, (row, (tail, head)) in enumerate(zip(table.itertuples(), ends, strict=True)):
         start, end = points[tail], points[head]
@@ -72,11 +79,12 @@ def plot_paths(source: Source, *, term: str | None = None) -> Figure:
         )
         ax.add_patch(arrow)
         value = f"{'r = ' * (row.heads == 2)}{row.estimate:.3g}" + (f" ± {row.se:.2g}" if row.se > 0 else "")
-        label = value if "->" in row.name or row.heads == 2 else f"{plain(row.name)}\n{value}"
-        taken.append(place := _label_place(start, end, bend, taken))
+        label = value if "->" in row.name or row.heads == 2 else f"{wrapped(row.name, _ARROW_LABEL, 8.5, 2)}\n{value}"
         backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
-        ax.text(place[0], place[1], label, ha="center", va="center", fontsize=8.5, color=shade, bbox=backing)
-    return figure
+        written = ax.text(0, 0, label, ha="center", va="center", fontsize=8.5, color=shade, bbox=backing)
+        written.set_position(_label_place(start, end, bend, _half_size(written), taken))
+        taken.append(written)
+    return finished(figure)
 
 
 def plot_path_effects(effects: pd.DataFrame, *, along: str | None = None) -> Figure:
@@ -92,63 +100,69 @@ def plot_path_effects(effects: pd.DataFrame, *, along: str | None = None) -> Fig
     lines = [name for name in steps if name != along][:1]
     groups = _groups(effects, [name for name in keys if name not in (along, *lines)])
     figure, axes = panels(len(groups), size=(5.2, 3.4) if len(groups) == 1 else (3.4, 2.6), share_x=True)
+    key: dict[str, Line2D] = {}
     for ax, (title, rows) in zip(axes, groups.items(), strict=True):
         for i, (label, own) in enumerate(list(_groups(rows, lines).items())[:6]):
             total, direct = (own[own["effect"] == effect] for effect in ("total", "direct"))
-            _curve(ax, total, along, colour(i), label or "total")
+            key.setdefault(label or "total", _curve(ax, total, total[along], colour(i)))
             ax.plot(total[along], total["estimate"], ".", color=colour(i), markersize=4)
             # The direct effects of diffusion are many times the totals, which they would flatten.
             direct = direct[(direct["estimate"] != 0) & ("distance" not in steps)]
             ax.plot(direct[along], direct["estimate"], "o", color=colour(i), markerfacecolor="none", markersize=7)
         ax.axhline(0, color=GREY, linewidth=0.6)
-        ax.set(title=plain(title), xlabel=plain(along.replace("_", " in ")), ylabel="Total effect")
+        ax.set(title=plain(title), xlabel=plain(_step_name(along)), ylabel="Total effect")
         if along != "distance":
-            whole_ticks(ax)
+            whole_ticks(ax.xaxis)
     if "distance" not in steps:
-        axes[0].plot([], [], "o", color=GREY, markerfacecolor="none", label="direct")
-    axes[0].legend(fontsize=8, frameon=False)
-    return figure
+        key["direct"] = Line2D([], [], linestyle="", marker="o", color=GREY, markerfacecolor="none")
+    add_legend(figure, list(key.items()))
+    return finished(figure)
 
 
 def plot_curves(table: pd.DataFrame, x: str, *, by: Sequence[str] = (), label: str = "Estimate") -> Figure:
     """`estimate` and its interval against `x`, with a line for each group: for displacement or imputed series."""
-    groups = _groups(table, by)
     figure, (ax,) = panels(1, size=(5.6, 3.4))
+    groups, key = _groups(table.assign(position_=positions_on(ax.xaxis, column(table, x), 5.6 - MARGIN)), by), []
     for i, (name, rows) in enumerate(groups.items()):
         if column(rows, x).duplicated().any():
             raise InputError(f"There are several rows for one '{x}'. Name the other columns in `by`, or choose rows.")
-        _curve(ax, rows.sort_values(str(column(rows, x).name)), x, colour(i), name or None)
+        rows = rows.sort_values("position_")
+        key.append((name, _curve(ax, rows, rows["position_"], colour(i))))
     ax.set(xlabel=plain(x), ylabel=plain(label))
-    if column(table, x).dtype.kind == "i":
-        whole_ticks(ax)
     if len(groups) > 1:
-        ax.legend(fontsize=9, frameon=False)
-    return figure
+        add_legend(figure, key)
+    return finished(figure)
 
 
-def plot_surface(table: pd.DataFrame, x: str, y: str, *, by: Sequence[str] = (), label: str = "Estimate") -> Figure:
+def plot_surface(
+    table: pd.DataFrame, x: str, y: str, *, by: Sequence[str] = (), label: str = "Estimate", is_map: bool = False
+) -> Figure:
     """`estimate` over two axes, such as year and age or a grid's coordinates, with a panel for each group."""
     groups, values = _groups(table, by), column(table, "estimate")
     signed = values.min() < -0.01 * values.max()
     norm = Normalize(-values.abs().max(), values.abs().max()) if signed else Normalize(values.min(), values.max())
-    figure, axes = panels(len(groups), size=(6.2, 3.8) if len(groups) == 1 else (2.9, 2.6), share_x=True, share_y=True)
+    size = (6.2, 3.8) if len(groups) == 1 else (2.9, 2.6)
+    figure, axes = panels(len(groups), size=size, share_x=True, share_y=True)
     for ax, (title, rows) in zip(axes, groups.items(), strict=True):
         cells = pd.DataFrame({"x": column(rows, x), "y": column(rows, y), "value": rows["estimate"]})
         if cells.duplicated(["x", "y"]).any():
             raise InputError(f"There are several rows for one '{x}' and '{y}'. Name the other columns in `by`.")
         image = cells.pivot(index="y", columns="x", values="value")
-        mesh = ax.pcolormesh(image.columns, image.index, image, norm=norm, cmap="RdBu_r" if signed else "viridis")
+        across = positions_on(ax.xaxis, image.columns.to_series(), size[0] - 1.5 * MARGIN)
+        up = positions_on(ax.yaxis, image.index.to_series(), size[1] - MARGIN)
+        mesh = ax.pcolormesh(across, up, image, norm=norm, cmap="RdBu_r" if signed else "viridis")
         ax.set(title=plain(title), xlabel=plain(x), ylabel=plain(y))
-        for axis, name in ((ax.xaxis, "x"), (ax.yaxis, "y")):
-            axis.set_major_locator(MaxNLocator("auto", integer=cells[name].dtype.kind == "i", steps=[1, 2, 5, 10]))
+        ax.set_aspect("equal" if is_map else "auto")
+    if is_map:
+        mark_maps(figure, axes, Plane((x, y)))
     figure.colorbar(mesh, ax=axes, label=plain(label), shrink=1 if len(groups) < 4 else 0.6)
-    return figure
+    return finished(figure)
 
 
-def _curve(ax: Axes, rows: pd.DataFrame, x: str, shade: str, label: str | None) -> None:
+def _curve(ax: Axes, rows: pd.DataFrame, x: pd.Series, shade: str) -> Line2D:
     estimate = column(rows, "estimate")
     lower, upper = rows.get("lower", estimate), rows.get("upper", estimate)
-    band(ax, column(rows, x), estimate, lower, upper, colour=shade, label=label)
+    return band(ax, x, estimate, lower, upper, colour=shade)
 
 
 def _groups(table: pd.DataFrame, by: Sequence[str]) -> dict[str, pd.DataFrame]:
@@ -159,10 +173,15 @@ def _groups(table: pd.DataFrame, by: Sequence[str]) -> dict[str, pd.DataFrame]:
     for values, rows in table.groupby(names, sort=False, observed=True) if names else [((), table)]:
         parts = dict(zip(names, values, strict=True))
         pair = [f"{parts.pop('source')} → {parts.pop('target')}"] if {"source", "target"} <= parts.keys() else []
-        shown = [v if isinstance(v, str) else f"{name.replace('_', ' in ')} {v:g}" for name, v in parts.items()]
+        shown = [f"{_step_name(name)} {v:g}" if isinstance(v, Real) else str(v) for name, v in parts.items()]
         groups[", ".join(pair + shown)] = rows
     require_few_panels(len(groups), MOST_PANELS)
     return groups
+
+
+def _step_name(name: str) -> str:
+    """The column lag_survey_year is the "lag in survey_year"."""
+    return name.replace("_", " in ", 1) if name.startswith("lag_") else name
 
 
 def _layout(ends: list[tuple[Node, Node]], directed: list[bool]) -> dict[Node, np.ndarray]:
@@ -204,9 +223,20 @@ def _bend(start: np.ndarray, end: np.ndarray, boxes: np.ndarray, parallel: int, 
     return -side * np.sign(end[0] - start[0]) * (2 * reach + 0.9 * parallel) / length
 
 
-def _label_place(start: np.ndarray, end: np.ndarray, bend: float, taken: list[np.ndarray]) -> np.ndarray:
-    """The point of the arrow nearest its middle at which a label hides no other."""
+def _half_size(text: Text) -> np.ndarray:
+    return np.array(label_size(text.get_text(), float(text.get_fontsize()))) / 2
+
+
+def _label_place(
+    start: np.ndarray, end: np.ndarray, bend: float, half: np.ndarray, taken: list[Text]
+) -> tuple[float, float]:
+    """The point on the arrow, or else beside it, nearest its middle at which a label hides no name and no other."""
     across = end - start
     control = (start + end) / 2 + bend * np.array([across[1], -across[0]])
-    options = [(1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end for t in (0.5, 0.38, 0.62, 0.3, 0.7)]
-    return max(options, key=lambda point: min([1.0, *((np.abs(point - other) / (1.0, 0.34)).max() for other in taken)]))
+    shares = sorted(np.linspace(0.15, 0.85, 15), key=lambda t: abs(t - 0.5))
+    on_arrow = np.array([(1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end for t in shares])
+    options = np.concatenate([on_arrow + np.array([0, shift]) for shift in (0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45)])
+    centres, reach = np.array([text.get_position() for text in taken]), np.array([_half_size(text) for text in taken])
+    clear = (np.abs(options[:, None] - centres) / (reach + half + 0.05)).max(axis=2).min(axis=1)
+    x, y = options[clear.clip(max=1).argmax()]
+    return x, y

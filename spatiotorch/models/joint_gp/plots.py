@@ -1,6 +1,6 @@
 """Figures of joint Gaussian-process models, after Figures 3 to 6 of Vanhatalo, Hartmann and Veneranta (2020)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,18 @@ from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.errors import InputError
 from spatiotorch.models.joint_gp.counts import predict_counts
 from spatiotorch.plots.arguments import require_few_panels, require_table
+from spatiotorch.plots.figure import MARGIN, finished, panels
+from spatiotorch.plots.labels import add_legend, level_ticks, plain
 from spatiotorch.plots.maps import cell_maps
-from spatiotorch.plots.style import GREY, band, colour, panels, plain, whole_ticks
+from spatiotorch.plots.plane import Plane
+from spatiotorch.plots.style import GREY, band, colour, whole_ticks
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.intervals import normal_quantile
 from spatiotorch.tables import Levels, has_column, numeric_column
 
 MOST_PANELS = 120
-# Correlations are written in their cells for up to this many species, and their intervals for half as many.
-_MOST_WRITTEN = 10
+# Correlations are written in their cells for up to this many species, and their intervals for fewer.
+_MOST_WRITTEN, _MOST_INTERVALS = 10, 5
 # A term with an effect of each site has too many levels to name.
 _MOST_NAMED = 20
 
@@ -60,10 +63,10 @@ def plot_response_curves(curves: pd.DataFrame | Mapping[str, pd.DataFrame]) -> F
             if len(categories) > _MOST_NAMED:
                 ax.set_xticks([])
             elif categories:
-                ax.set_xticks(range(len(categories)), [plain(name) for name in categories], rotation=90)
+                level_ticks(ax.xaxis, categories, size[0] - MARGIN, 8)
     figure.supylabel("Response, on the scale of the link", fontsize=10)
-    _legend(figure, [Line2D([], [], color=colour(i), label=plain(name)) for i, name in enumerate(tables) if name])
-    return figure
+    _name_models(figure, tables)
+    return finished(figure)
 
 
 def plot_correlations(correlations: pd.DataFrame) -> Figure:
@@ -71,30 +74,31 @@ def plot_correlations(correlations: pd.DataFrame) -> Figure:
     require_table(correlations, ["term", "species", "other", "estimate", "lower", "upper"], "joint_gp.correlations")
     groups = list(correlations.groupby("term", sort=False))
     require_few_panels(len(groups), MOST_PANELS)
-    side = min(6.0, 1.9 + 0.3 * (correlations["other"].nunique() + 1))
-    figure, axes = panels(len(groups), size=(side, side))
+    most = max(len({*rows["species"], *rows["other"]}) for _, rows in groups)
+    # In inches: a cell has room for what is written in it.
+    side = float(np.clip((most - 1) * (1.05 if most <= _MOST_INTERVALS else 0.5), 1.6, 4.5 if most <= 25 else 9))
+    size = (side + MARGIN + 0.8 / min(len(groups), 2), side + MARGIN)
+    figure, axes = panels(len(groups), columns=min(len(groups), 3 if side < 2.5 else 2), size=size)
     for ax, (term, rows) in zip(axes, groups, strict=True):
         names = list(dict.fromkeys([*rows["species"], *rows["other"]]))
         matrix = np.full((len(names) - 1, len(names) - 1), np.nan)
         for row in rows.itertuples():
             i, j = names.index(row.other) - 1, names.index(row.species)
             matrix[i, j] = row.estimate
-            if len(names) <= _MOST_WRITTEN:
-                text, roomy = f"{row.estimate:.2f}", len(names) <= _MOST_WRITTEN // 2 - 1
+            if most <= _MOST_WRITTEN:
+                text, roomy = f"{row.estimate:z.2f}", most <= _MOST_INTERVALS
                 text += f"\n{row.lower:.2f} to {row.upper:.2f}" if roomy and np.isfinite(row.lower) else ""
                 weight = "bold" if row.lower * row.upper > 0 else "normal"
                 shade = "white" if abs(row.estimate) > 0.6 else "black"
-                size = 9 if len(names) == 2 else 6.5 if len(names) == 4 else 7.5
-                ax.text(j, i, text, ha="center", va="center", fontsize=size, weight=weight, color=shade)
+                ax.text(j, i, text, ha="center", va="center", fontsize=8, weight=weight, color=shade)
         image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
-        ticks, labels = range(len(matrix)), [plain(name) for name in names]
-        ax.set_xticks(ticks, labels[:-1], rotation=45 * (len(names) > 3), ha="right" if len(names) > 3 else "center")
-        ax.set_yticks(ticks, labels[1:])
+        level_ticks(ax.xaxis, names[:-1], side)
+        level_ticks(ax.yaxis, names[1:], side)
         ax.spines[:].set_visible(False)
         ax.tick_params(length=0)
         ax.set_title(plain(term), fontsize=10)
     figure.colorbar(image, ax=axes, shrink=0.6, label="Correlation")
-    return figure
+    return finished(figure)
 
 
 def plot_series(fits: Fit | Mapping[str, Fit], table: pd.DataFrame | None = None, *, along: str) -> Figure:
@@ -129,10 +133,10 @@ def plot_series(fits: Fit | Mapping[str, Fit], table: pd.DataFrame | None = None
         left.set_ylabel(f"{plain(label)}: predictor", fontsize=10)
         right.set_ylabel("Count", fontsize=10)
         if (x == x.round()).all():
-            whole_ticks(left)
+            whole_ticks(left.xaxis)
     figure.supxlabel(plain(along), fontsize=10)
-    _legend(figure, [Line2D([], [], color=colour(i), label=plain(name)) for i, name in enumerate(named) if name])
-    return figure
+    _name_models(figure, named)
+    return finished(figure)
 
 
 def plot_counts(
@@ -152,7 +156,7 @@ def plot_counts(
         cells[f"{prefix}at the median"] = points, median.detach().cpu().numpy()
         cells[f"{prefix}expected"] = points, predict_counts(fit, rows)["mean"].to_numpy()
     is_positive = all((values > 0).all() for _, values in cells.values())
-    return cell_maps(cells, label=f"Count of {species}", axes=coordinates, log=is_positive)
+    return cell_maps(cells, label=f"Count of {species}", plane=Plane(tuple(coordinates)), log=is_positive)
 
 
 def _draw_response(ax: Axes, rows: pd.DataFrame, categories: list[str], shade: str, shift: float) -> None:
@@ -164,9 +168,8 @@ def _draw_response(ax: Axes, rows: pd.DataFrame, categories: list[str], shade: s
     ax.plot(x, rows["estimate"], "o", color=shade, markersize=3)
 
 
-def _legend(figure: Figure, handles: list[Line2D]) -> None:
-    if handles:
-        figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False, fontsize=10)
+def _name_models(figure: Figure, names: Iterable[str]) -> None:
+    add_legend(figure, [(name, Line2D([], [], color=colour(i))) for i, name in enumerate(names) if name])
 
 
 def _named(fits: Fit | Mapping[str, Fit]) -> dict[str, Fit]:

@@ -9,12 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from spatiotorch.errors import InputError
 from spatiotorch.models.local_trends.summary import WHOLE, TrendSummary, summarise_trends
+from spatiotorch.plots.figure import finished, new_figure
+from spatiotorch.plots.labels import add_legend, plain, wrapped
 from spatiotorch.plots.maps import draw_map
+from spatiotorch.plots.overlays import mark_maps
+from spatiotorch.plots.plane import Plane
 from spatiotorch.plots.rasters import cell_raster
-from spatiotorch.plots.style import band, colour, log_ticks, new_figure, plain, whole_ticks
+from spatiotorch.plots.style import band, colour, log_ticks, whole_ticks
 from spatiotorch.results.fit import Fit
 
 
@@ -49,18 +54,17 @@ def plot_trends(source: Fit | TrendSummary, grid: pd.DataFrame | None = None, **
         ax.set_title(title, fontsize=11)
         _draw_breaks(ax, summary)
         bar = figure.colorbar(scale, ax=ax, location="bottom" if aspect > 1.3 else "right", shrink=0.9, pad=0.02)
-        bar.set_label(plain(label), fontsize=8)
+        bar.set_label(wrapped(label, 5.5 / aspect, 8) if aspect > 1.3 else plain(label), fontsize=8)
         bar.ax.tick_params(labelsize=8)
         if name == "cluster":
             bar.set_ticks(summary.clusters["cluster"].tolist())
             bar.minorticks_off()
         elif name == "mean_density":
             log_ticks(bar)
-    _draw_centres(axes[3], summary)
-    # In one row, a short legend has room beside the colour bars.
-    if (legend := axes[3].get_legend()) is not None:
-        legend.set_in_layout(aspect <= 1.3 or len(legend.get_texts()) > 4)
-    return figure
+    mark_maps(figure, axes[:3], Plane.of(mesh))
+    if len(regions := _draw_centres(axes[3], summary)) > 1:
+        add_legend(figure, regions, "Centre of gravity by region (share of the population)")
+    return finished(figure)
 
 
 def _trend_scale(trend: pd.Series) -> ScalarMappable:
@@ -86,21 +90,21 @@ def _draw_breaks(ax: Axes, summary: TrendSummary) -> None:
             draw(value, color="black", linewidth=0.8)
 
 
-def _draw_centres(ax: Axes, summary: TrendSummary) -> None:
+def _draw_centres(ax: Axes, summary: TrendSummary) -> list[tuple[object, Line2D]]:
+    """Gives the entries of the legend."""
+    lines: list[tuple[object, Line2D]] = []
     for i, (region, rows) in enumerate(summary.centres.groupby("region", sort=False)):
         whole = region == WHOLE
         label = region if whole else f"{region} ({rows['share'].mean():.0%})"
         series = (rows[name] for name in ("time", "estimate", "lower", "upper"))
-        band(ax, *series, colour="black" if whole else colour((i - 1) % 6), label=label)
+        lines.append((label, band(ax, *series, colour="black" if whole else colour((i - 1) % 6))))
     for value in summary.breaks:
         ax.axhline(value, color="black", linewidth=0.6, linestyle=":")
-    whole_ticks(ax)
+    whole_ticks(ax.xaxis)
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=8)
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set_title("Centre of gravity", fontsize=11)
     ax.set_xlabel(plain(summary.time), fontsize=9)
     ax.set_ylabel(plain(summary.along), fontsize=9)
-    if len(ax.get_legend_handles_labels()[0]) > 1:
-        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.075), "ncols": 2}
-        ax.legend(title="Region (share of the population)", fontsize=8, title_fontsize=8, frameon=False, **place)
+    return lines
