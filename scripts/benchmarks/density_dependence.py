@@ -15,7 +15,7 @@ import torch
 import spatiotorch as st
 from spatiotorch.config.config import Config
 from spatiotorch.config.files import Files
-from spatiotorch.training.fitting import load_trainer
+from spatiotorch.training.fitting import warm_up
 
 TARGET = 4.0
 
@@ -44,7 +44,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[3] / "shared/data/bering_sea")
     given = parser.parse_args()
     torch.set_num_threads(1)
-    load_trainer()
+    warm_up()
     print("| Species | Model | CPU s | Over plain | Factorizations | Converged |", "|" + " --- |" * 6, sep="\n")
     missed = False
     for species in given.species:

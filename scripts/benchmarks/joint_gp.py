@@ -16,7 +16,7 @@ import spatiotorch as st
 from spatiotorch.errors import TooLargeError
 from spatiotorch.models.joint_gp.recipe import JointGP
 from spatiotorch.models.joint_gp.simulate import COVARIATES, FISH, PLANTS, simulate_coast
-from spatiotorch.training.fitting import load_trainer
+from spatiotorch.training.fitting import warm_up
 
 
 def recipe(scalable):
@@ -80,7 +80,7 @@ def main():
     parser.add_argument("--standard-errors", action="store_true", help="one more evaluation for each parameter")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    load_trainer()
+    warm_up()
     sites, exact, scalable = simulate_coast(arguments.sites, plant_share=1), recipe(False), recipe(True)
     table, few = exact.prepare(sites), exact.prepare(sites.iloc[:160])
 

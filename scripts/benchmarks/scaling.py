@@ -23,7 +23,7 @@ from scipy.spatial import Delaunay
 
 import spatiotorch as st
 from spatiotorch import nn
-from spatiotorch.training.fitting import load_trainer, resolve_device
+from spatiotorch.training.fitting import resolve_device, warm_up
 
 
 class Size(NamedTuple):
@@ -81,7 +81,7 @@ def peak_bytes():
 def evaluation(size, threads, device):
     """The median seconds of an evaluation after a small step, and the bytes that the model adds to the process."""
     torch.set_num_threads(threads)
-    load_trainer()
+    warm_up()
     model, table = survey(size)
     before = psutil.Process().memory_info().rss
     laplace = st.Laplace(model, table).to(resolve_device(device))

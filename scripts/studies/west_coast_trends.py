@@ -14,7 +14,7 @@ from running import command_line, finish, print_markdown, run
 
 import spatiotorch as st
 from spatiotorch.models.distribution.recipe import Distribution
-from spatiotorch.training.fitting import load_trainer
+from spatiotorch.training.fitting import warm_up
 
 # AIC without the trend less AIC with it, from the paper's Table S3.
 PUBLISHED = {
@@ -42,7 +42,7 @@ TREND = "year - 2010.5"
 
 
 def fit_species(task, _seed):
-    load_trainer()
+    warm_up()
     hauls = st.read_table(task["hauls"])
     began = time.process_time()
     recipe = Distribution(

@@ -17,9 +17,9 @@ import torch
 
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.leave_one_out import local_expansions
-from spatiotorch.analysis.predictive import as_eta
 from spatiotorch.analysis.scores import Scores, described_rows, mean_and_se, summarise_rows
 from spatiotorch.errors import ConvergenceWarning, InputError, SpatiotorchWarning
+from spatiotorch.nn.likelihoods.base import as_eta
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.likelihoods.support import Support

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import SpatiotorchWarning
-from spatiotorch.nn.likelihoods.base import Likelihood
+from spatiotorch.nn.likelihoods.base import Likelihood, as_eta
 from spatiotorch.nn.likelihoods.exact import Exact
 
 Extras = Mapping[str, Tensor]
@@ -32,11 +32,6 @@ _VALUES_AT_ONCE = 250_000
 # Standard deviations, past which the normal density is under 1e-17 of its peak.
 _TAIL = 9.0
 _NEWTON_STEPS = 200
-
-
-def as_eta(predictors: Tensor) -> Tensor:
-    """Predictors (..., rows, k) as a likelihood takes them: without the last axis if there is one predictor."""
-    return predictors[..., 0] if predictors.shape[-1] == 1 else predictors
 
 
 def row_slopes(likelihood: Likelihood, y: Tensor, predictors: Tensor, extras: Extras) -> tuple[Tensor, Tensor]:

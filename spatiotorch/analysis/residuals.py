@@ -1,6 +1,4 @@
-"""Randomised quantile residuals (Dunn and Smyth 1996) at one draw of the latent values (Waagepetersen 2006):
-
-    r = Φ⁻¹(P(Y < y) + v P(Y = y)),    v uniform on (0, 1).
+"""Randomised quantile residuals at one draw of the latent values (Waagepetersen 2006).
 
 If the model is right, the data and a posterior draw are distributed as the data and the true latent values, so the
 residuals are independent and standard normal. At the mode they would be too small, since the mode follows the data.
@@ -8,17 +6,14 @@ residuals are independent and standard normal. At the mode they would be too sma
 
 import pandas as pd
 import torch
-from torch import Tensor
 
 from spatiotorch.analysis.arguments import require_fit, seeded
 from spatiotorch.analysis.leave_one_out import cavities
-from spatiotorch.analysis.predictive import as_eta
+from spatiotorch.nn.likelihoods.base import as_eta
 from spatiotorch.nn.likelihoods.exact import Exact
+from spatiotorch.nn.likelihoods.quantiles import quantile_residuals
 from spatiotorch.results.fit import Fit
 from spatiotorch.tables import column
-
-# A probability nearer to 1 rounds to it. The lower tail is cut alike, so that residuals stop at ±8.1.
-_EDGE = 2.0**-52
 
 
 @torch.no_grad()
@@ -38,14 +33,8 @@ def residuals(fit: Fit, *, seed: int = 0) -> pd.DataFrame:
     else:
         expected = likelihood.mean(as_eta(fit.posterior.predictors(table, uncertainty="none")[0]), **data.extras)
         eta = as_eta(fit.posterior.sample_predictors(table, 1, generator)[0])
-        below, up_to = likelihood.cdf_below(data.y, eta, **data.extras), likelihood.cdf(data.y, eta, **data.extras)
-        residual = _normal_score(below, up_to, generator)
+        residual = quantile_residuals(likelihood, data.y, eta, data.extras, generator)
     keys = {"time": model.time, "species": model.species}
     labels = {key: column(table, name).array for key, name in keys.items() if name is not None}
     values = {"observed": data.y, "expected": expected, "residual": residual}
     return pd.DataFrame(labels | {name: value.cpu().numpy() for name, value in values.items()}, index=table.index)
-
-
-def _normal_score(below: Tensor, up_to: Tensor, generator: torch.Generator) -> Tensor:
-    share = torch.rand(len(below), dtype=torch.float64, generator=generator).to(below.device)
-    return torch.special.ndtri((below + share * (up_to - below)).clamp(_EDGE, 1 - _EDGE))

@@ -12,7 +12,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatiotorch.analysis.predictive import as_eta, log_predictive_density
+from spatiotorch.analysis.predictive import log_predictive_density
+from spatiotorch.nn.likelihoods.base import as_eta
 from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.tables import column

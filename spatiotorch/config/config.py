@@ -26,7 +26,8 @@ from spatiotorch.nn.model import LatentModel
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.saving import Origin
 from spatiotorch.tables import input_checksum
-from spatiotorch.training.fitting import fit, load_trainer
+from spatiotorch.training.fitting import fit, warm_up
+from spatiotorch.training.preparing import usable_rows
 
 _FOR_BUILDING = ("device", "progress", "reml", "fixed", "priors")
 _SECTIONS: dict[str, type[Settings]] = {"data": TableSettings, "grid": GridSettings, "fit": FitSettings}
@@ -99,7 +100,7 @@ class Config:
         document = document if isinstance(document, Document) else Document(document, {})
         self.settings, self.recipe = checked_settings(document, name)
         self.content = filled(self.settings, self.recipe)
-        self.files = files
+        self.files, self.name = files, name
         self.recipe.load_code(files, allow_code, name)
         grid = self.settings.grid
         self.counts_cells = grid is not None and grid.area is None
@@ -136,12 +137,13 @@ class Config:
 
         A grid that the model cannot predict on is refused before the fit.
         """
-        load_trainer()
+        warm_up()
         options = self.settings.fit.options() | options
         began = time.perf_counter()
         table = self.prepare()
         context = self._context({key: options[key] for key in _FOR_BUILDING if key in options})
         model = self.recipe.build(table, context)
+        table = usable_rows(model, table)
         if not model.is_set_up:
             model.setup(table, reml=bool(options["reml"]))
         building = time.perf_counter() - began

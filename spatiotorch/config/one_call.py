@@ -51,8 +51,12 @@ class FitKeywords(TypedDict, total=False):
     max_steps: int
     device: str | torch.device
     log_dir: str | os.PathLike[str] | None
+    run_name: str | None
+    hparams: Mapping[str, Any] | None
     progress: bool
     callbacks: Sequence[Any]
+    logger: Any
+    ckpt_path: str | os.PathLike[str] | None
 
 
 class SpeciesKeywords(GridKeywords, total=False):

@@ -64,6 +64,10 @@ class Laplace(torch.nn.Module):
             self._built, self._latent = (self.model.device, engine), None
         return self._built[1]
 
+    def start_from(self, latent: Mapping[str, Tensor] | None) -> None:
+        """Seek the next mode from these latent values, such as a checkpoint's, once the parameters have been loaded."""
+        self._built, self._latent = None, None if latent is None else dict(latent)
+
     def _latest_mode(self) -> dict[str, Tensor] | None:
         if self._built is None or self._built[1].state is None:
             return self._latent

@@ -3,7 +3,6 @@
 Any device can do this by indexing. On the CPU a compiled loop does the same without building the indices.
 """
 
-import numba
 import numpy as np
 from torch import Tensor
 

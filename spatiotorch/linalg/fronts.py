@@ -5,7 +5,6 @@ A front eliminates k pivots, which touch r later rows: its boundary. The boundar
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 

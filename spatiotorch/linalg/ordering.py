@@ -2,7 +2,6 @@
 
 from importlib.util import find_spec
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 

@@ -5,16 +5,15 @@ A matrix is a pattern and a tensor `values` of shape (nnz,): H[rows[e], cols[e]]
 
 from typing import Any, final
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from spatiotorch.linalg.compiling import compiled
 from spatiotorch.errors import InputError
 from spatiotorch.linalg.checks import check_operand, check_values
+from spatiotorch.linalg.compiling import compiled
 from spatiotorch.linalg.immutable import Constant
 
 

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import TypeVar, final
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 import torch

@@ -8,7 +8,6 @@ log |det B| = ½ log det BᵀB comes from the sparse Cholesky factor, and its gr
 from collections.abc import Callable
 from typing import final
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -16,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from spatiotorch.linalg.compiling import compiled
 from spatiotorch.errors import NumericalError
+from spatiotorch.linalg.compiling import compiled
 from spatiotorch.linalg.factor import Factor
 from spatiotorch.linalg.immutable import Constant
 from spatiotorch.linalg.pattern import Pattern

@@ -17,6 +17,7 @@ from spatiotorch.nn.arguments import Data
 from spatiotorch.nn.display import call_text, html_table
 from spatiotorch.nn.first_setup import keeping_parameters, refuse_early_optimiser
 from spatiotorch.nn.likelihoods.base import Likelihood
+from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.outline import Attribute, outline
 from spatiotorch.nn.parameter import Module, Parameter
@@ -28,6 +29,7 @@ from spatiotorch.nn.terms.base import Start, Term
 from spatiotorch.nn.terms.density_dependence import DensityResponse
 from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.nn.terms.offset import Offset
+from spatiotorch.nn.torch_layers import cast_layers, evaluating, explaining_float32
 from spatiotorch.tables import column, describe_rows, has_column
 
 
@@ -163,6 +165,7 @@ class LatentModel(Module):
             raise InputError("The model was cast to a lower precision. Call .double() on it: fits need float64.")
         device, early = self.device, list(self.parameters()) if self._parameters_were_listed else []
         self.cpu()
+        cast_layers(self)
         self._before_setup = outline(self)
         self.response.learn(table)
         if self.weights is not None:
@@ -175,7 +178,8 @@ class LatentModel(Module):
                     slot.term.precision.setup(table)
                 slot.term.setup(table)
         self._connect()
-        with torch.no_grad():
+        cast_layers(self)
+        with torch.no_grad(), explaining_float32(), evaluating(self):
             self._start(table, observed)
         if reml:
             for slot in self.slots:
@@ -325,11 +329,14 @@ class LatentModel(Module):
         rough = own.new_zeros(len(table), own.shape[1])
         rough[counted] = own
         scale = self.likelihood.predictor_scale(y, **extras)
+        row_scales = None
+        if isinstance(self.likelihood, ByGroup):
+            row_scales = torch.full_like(observed.y, scale).masked_scatter(counted, self.likelihood.scales(y, **extras))
         # What is known goes first, so that the other terms start from what it leaves.
         for slot in sorted(self.slots, key=lambda slot: not isinstance(slot.term, Offset)):
             rough[~counted] = rough[counted].mean(0)
             design = slot.term.design(table)
-            slot.term.start(design, Start(rough[:, slot.predictor], scale))
+            slot.term.start(design, Start(rough[:, slot.predictor], scale, row_scales))
             if not design.reads and (part := slot.term(design, None)) is not None:
                 rough[:, slot.predictor] -= part
             if design.matrix is not None and (mean := slot.term.latent_mean()) is not None:

@@ -181,6 +181,17 @@ class Reciprocal:
 
 @final
 @dataclass(frozen=True)
+class ByEntry:
+    """One prior for each entry of a vector. A prior that is given for the whole vector replaces them all."""
+
+    priors: tuple[LogDensity, ...]
+
+    def __call__(self, value: Tensor) -> Tensor:
+        return torch.stack([prior(entry) for prior, entry in zip(self.priors, value, strict=True)])
+
+
+@final
+@dataclass(frozen=True)
 class PCRange(_Prior):
     """The range's factor of the penalised-complexity prior for a Matérn field in two dimensions.
 

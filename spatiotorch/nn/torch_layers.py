@@ -36,6 +36,19 @@ def explaining_float32() -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def evaluating(model: torch.nn.Module) -> Iterator[None]:
+    """Evaluation mode for a while, so that a look at the starting values changes no running statistics."""
+    training = [module for module in model.modules() if module.training]
+    for module in training:
+        module.training = False
+    try:
+        yield
+    finally:
+        for module in training:
+            module.training = True
+
+
 def set_evaluation_mode(model: torch.nn.Module) -> None:
     """A likelihood must be the same at every call, and a row's prediction must not depend on the other rows."""
     random, batched = [], []

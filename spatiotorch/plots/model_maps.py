@@ -10,13 +10,13 @@ import torch
 from matplotlib.figure import Figure
 
 from spatiotorch.analysis.arguments import require_fit
-from spatiotorch.analysis.predictive import as_eta
 from spatiotorch.analysis.terms import meshes, model_mesh, slots_of
 from spatiotorch.domains.drawing import draw_mesh
 from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
 from spatiotorch.messages import listing
 from spatiotorch.nn.counted_rows import counted_rows
+from spatiotorch.nn.likelihoods.base import as_eta
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.precisions.barrier import Barrier
 from spatiotorch.nn.terms.offset import Offset

@@ -16,6 +16,7 @@ from spatiotorch.nn.model import LatentModel
 from spatiotorch.results.parameter_table import parameter_table
 from spatiotorch.results.prediction import prediction_table
 from spatiotorch.results.record import Check, Record
+from spatiotorch.results.row_arguments import PerRow
 from spatiotorch.results.saving import Origin, write_fit
 from spatiotorch.results.summary import Summary, model_line, summarised
 
@@ -70,14 +71,14 @@ class Fit:
     @cached_property
     def parameters(self) -> pd.DataFrame:
         """By `name`, on the natural scale: `estimate`, `se`, a 95% interval `lower` to `upper`, and a `note`."""
-        return parameter_table(self.posterior, self.record.no_se, self.record.standard_errors)
+        return parameter_table(self.posterior, self.record.no_se, self.record.standard_errors, self.converged)
 
     def predict(
         self,
         table: pd.DataFrame | None = None,
         *,
         se: bool = False,
-        offset: bool = True,
+        offset: bool | PerRow = True,
         terms: Collection[str] | None = None,
         level: float = 0.95,
         memory_mb: float = MEMORY_MB,
@@ -88,7 +89,8 @@ class Fit:
 
         Args:
             se: add `link_se`, `se`, and an interval `lower` to `upper`, for latent values and parameters together.
-            offset: False leaves offsets out, which gives the density per unit of effort.
+            offset: False leaves offsets out, which gives the density per unit of effort. A column, an expression or
+                a vector replaces them.
             terms: add up only these terms.
             memory_mb: about how much working memory to use; a longer table is taken in parts.
         """

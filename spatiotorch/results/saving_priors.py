@@ -87,6 +87,8 @@ def is_data(prior: Any) -> bool:
 def pack_prior(prior: Any) -> dict[str, Any]:
     prior = prior.distribution if isinstance(prior, TorchPrior) else prior
     kind, name = type(prior), type(prior).__name__
+    if kind is priors.ByEntry:
+        return {name: {"priors": list(map(pack_prior, prior.priors))}}
     if PRIORS.get(name) is kind:
         given = {field.name: getattr(prior, field.name) for field in dataclasses.fields(prior)}
         return {name: {key: pack_prior(value) if callable(value) else float(value) for key, value in given.items()}}
@@ -106,6 +108,8 @@ def unpack_prior(packed: dict[str, Any]) -> Any:
     if library:
         return _outside_class(library, name)(**{key: _unpack_argument(key, value) for key, value in arguments.items()})
     kind: Any = PRIORS[name]
+    if kind is priors.ByEntry:
+        return kind(tuple(map(unpack_prior, arguments["priors"])))
     return kind(**{key: unpack_prior(value) if isinstance(value, dict) else value for key, value in arguments.items()})
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, final
 
-import lightning
 import numpy as np
 import safetensors.numpy
 import torch
@@ -16,6 +15,7 @@ from safetensors import SafetensorError
 from spatiotorch.config.config import Config
 from spatiotorch.disk import write_whole
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.training.hooks import FitState, Hook
 
 
 @dataclass(frozen=True)
@@ -44,36 +44,38 @@ def read_checkpoint(path: Path) -> Checkpoint | None:
 
 
 @final
-class Checkpointing(lightning.Callback):
+class Checkpointing(Hook):
     """Starts the fit from `earlier`, if given, and writes each step to `path`."""
 
     def __init__(self, path: Path, config: Config, earlier: Checkpoint | None) -> None:
         self._path, self._config, self._earlier = path, config, earlier
         self._warned = False
 
-    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        model = module.laplace.model
-        about: dict[str, Any] = {"config": self._config.content, "checksums": self._config.checksums()}
-        about["shapes"] = {name: list(values.shape) for name, values in model.state_dict().items()}
-        about["sizes"] = {s.name: s.term.precision.size for s in model.slots if s.term.precision is not None}
-        self._about = np.frombuffer(json.dumps(about).encode(), dtype=np.uint8)
+    def restore(self, state: FitState) -> bool:
+        model = state.laplace.model
+        self._about: dict[str, Any] = {"config": self._config.content, "checksums": self._config.checksums()}
+        self._about["shapes"] = {name: list(values.shape) for name, values in model.state_dict().items()}
+        self._about["sizes"] = {s.name: s.term.precision.size for s in model.slots if s.term.precision is not None}
         if (earlier := self._earlier) is None:
-            return
-        if any(earlier.about.get(key) != about[key] for key in ("shapes", "sizes")):
+            return False
+        shapes = {model.current_key(name): shape for name, shape in earlier.about.get("shapes", {}).items()}
+        if shapes != self._about["shapes"] or earlier.about.get("sizes") != self._about["sizes"]:
             message = f"{self._path} is of another version's model, so the fit starts from the beginning."
             warnings.warn(message, SpatiotorchWarning, stacklevel=2)
-            return
+            return False
         model.load_state_dict(earlier.part("state."))
-        module.laplace.engine.resume(earlier.part("latent."))
+        state.laplace.engine.resume(earlier.part("latent."))
+        state.step = earlier.about.get("step", 0)
+        return True
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *args: Any) -> None:
-        parts = {"state": module.laplace.model.state_dict(), "latent": module.laplace.engine.latent()}
+    def on_step(self, state: FitState) -> None:
+        parts = {"state": state.laplace.model.state_dict(), "latent": state.laplace.engine.latent()}
         arrays = {
             f"{part}.{name}": values.detach().cpu().contiguous().numpy()
             for part, tensors in parts.items()
             for name, values in tensors.items()
         }
-        arrays["about"] = self._about
+        arrays["about"] = np.frombuffer(json.dumps(self._about | {"step": state.step}).encode(), dtype=np.uint8)
         arrays["sha256"] = np.frombuffer(_checksum(arrays), dtype=np.uint8)
         try:
             write_whole(self._path, safetensors.numpy.save(arrays), flush=False)

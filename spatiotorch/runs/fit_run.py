@@ -13,17 +13,18 @@ from spatiotorch.config.config import Config, checked_settings
 from spatiotorch.config.files import Files
 from spatiotorch.config.responses import with_response
 from spatiotorch.config.yaml_text import read_document
-from spatiotorch.disk import write_error
 from spatiotorch.errors import ConvergenceWarning, InputError, SpatiotorchWarning
 from spatiotorch.messages import listing
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.saving import read_arrays, read_manifest
+from spatiotorch.runs.checkpoints import Checkpointing, read_checkpoint
 from spatiotorch.runs.folder import MODEL, SUMMARY, RunFolder
 from spatiotorch.runs.loading import load_run, saved_folder
 from spatiotorch.runs.missing_area import warn_of_no_area
 from spatiotorch.runs.options import FitOptions
 from spatiotorch.runs.write_outputs import derive
-from spatiotorch.training.fitting import load_trainer, resolve_device
+from spatiotorch.training.fitting import resolve_device, warm_up
+from spatiotorch.training.tensorboard_log import TensorBoardLog
 
 # The one change that a resumed fit allows, so that one which ran out of steps can be given more.
 _MORE_STEPS = "`fit.max_steps`"
@@ -103,9 +104,6 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
         except InputError as error:
             obstacle = str(error)
 
-    # Lightning takes seconds to import, which a run that is skipped need not pay.
-    from spatiotorch.runs.checkpoints import Checkpointing, read_checkpoint
-
     _load_for_good()
     earlier = read_checkpoint(folder.checkpoint) if options.resume else None
     if earlier is not None:
@@ -116,19 +114,10 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
         raise InputError(f"{obstacle} Pass --overwrite to replace it.")
 
     old_events = folder.event_files() if folder.has_fit or folder.checkpoint.exists() else []
-    log_dir = folder.events if earlier is None else folder.events / f"resumed_{len(old_events)}"
-    checkpoints = Checkpointing(folder.checkpoint, config, earlier)
-    try:
-        fit = config.fit(
-            device=options.device,
-            progress=options.progress,
-            log_dir=log_dir,
-            callbacks=[checkpoints],
-        )
-    except OSError as error:
-        if error.filename is not None and not Path(error.filename).absolute().is_relative_to(folder.path.absolute()):
-            raise
-        raise write_error(log_dir, error) from error
+    # The log comes first, so that it never has fewer steps than a resumed fit goes on from.
+    log = TensorBoardLog(folder.events, {"config": config.name})
+    hooks = [log, Checkpointing(folder.checkpoint, config, earlier)]
+    fit = config.fit(device=options.device, progress=options.progress, callbacks=hooks)
     folder.remove_derived(config.checksums().values())
     fit.save(folder.model, overwrite=True)
     stopped_short = any(check.name == "gradient" and check.status == "failed" for check in fit.checks)
@@ -139,7 +128,7 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
 @functools.cache
 def _load_for_good() -> None:
     """The libraries' objects never become garbage, and looking through them costs each process seconds as it ends."""
-    load_trainer()
+    warm_up()
     gc.freeze()
 
 

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from spatiotorch.analysis.arguments import seeded, whole_number
 from spatiotorch.analysis.conditioning import condition
-from spatiotorch.analysis.predictive import as_eta
 from spatiotorch.analysis.results import joined
 from spatiotorch.analysis.terms import density_columns, slots_of
 from spatiotorch.analysis.total_notes import grid_notes
@@ -22,6 +21,7 @@ from spatiotorch.laplace.latent_layout import Layout
 from spatiotorch.laplace.rows import Rows
 from spatiotorch.linalg import require_memory
 from spatiotorch.messages import listing
+from spatiotorch.nn.likelihoods.base import as_eta
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.naming import Names, Value, entry_names, set_parameters
 from spatiotorch.nn.parameter import Parameter

@@ -2,7 +2,7 @@
 
 import math
 import time
-from typing import final
+from typing import Any, final
 
 import torch
 
@@ -25,10 +25,16 @@ class FitState:
         self.laplace, self.optimizer = laplace, optimizer
         self.step = 0
         self.metrics: dict[str, float] = {}
-        self.began = self._step_began = time.perf_counter()
+        self.began = self._step_began = self.step_ended = time.perf_counter()
         self._inner_iterations = 0
         self._report: Report | None = None
         self._names: list[str] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_report": None}
+
+    def begin(self) -> None:
+        self.began = time.perf_counter()
 
     def begin_step(self) -> None:
         self._step_began, self._inner_iterations = time.perf_counter(), self.laplace.inner_iterations
@@ -40,7 +46,7 @@ class FitState:
         else:
             gradients = [tensor.grad for tensor in laplace.parameters() if tensor.grad is not None]
         norm = float(sum(gradient.square().sum() for gradient in gradients)) ** 0.5
-        self.step += 1
+        self.step, self.step_ended = self.step + 1, now
         self.metrics = {
             "fit/objective": objective,
             "fit/gradient_norm": norm,
@@ -65,7 +71,7 @@ class Hook:
     """A callback that needs no Lightning. `fit` takes these among its `callbacks`."""
 
     def restore(self, state: FitState) -> bool:
-        """Put back the values of an earlier fit, if there is one, and say whether that was done."""
+        """Put back the values and the step of an earlier fit, if there is one, and say whether that was done."""
         return False
 
     def on_start(self, state: FitState) -> None:

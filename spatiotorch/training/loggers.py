@@ -42,9 +42,10 @@ class _AnyLogger(Hook):
         self._logger.log_metrics(state.logged_values(), step=state.step)
 
     def on_result(self, fit: Fit, step: int) -> None:
-        self._logger.log_metrics(outcome_values(fit), step=step)
-        self._logger.save()
-        self._logger.finalize("success")
+        with as_rank_zero():
+            self._logger.log_metrics(outcome_values(fit), step=step)
+            self._logger.save()
+            self._logger.finalize("success")
 
 
 @final
@@ -61,8 +62,9 @@ class _TensorBoard(TensorBoardLog):
         self._logger.hparams |= model_hparams(state.laplace.model, state.laplace.table, self._hparams)
 
     def on_result(self, fit: Fit, step: int) -> None:
-        super().on_result(fit, step)
-        self._logger.finalize("success")
+        with as_rank_zero():
+            super().on_result(fit, step)
+            self._logger.finalize("success")
 
     def add_later(self, numbers: Mapping[str, float], index: pd.DataFrame | None) -> None:
         if self._exists():

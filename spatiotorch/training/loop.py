@@ -14,6 +14,7 @@ def run_loop(state: FitState, hooks: Sequence[Hook], max_steps: int) -> None:
     optimizer = state.optimizer
     assert isinstance(optimizer, InformationNewton)
     with _sigterm_as_interrupt():
+        state.begin()
         for hook in hooks:
             hook.on_start(state)
         for _ in range(max_steps + 1):
@@ -23,6 +24,8 @@ def run_loop(state: FitState, hooks: Sequence[Hook], max_steps: int) -> None:
                 hook.on_step(state)
             if optimizer.finished:
                 break
+        for hook in hooks:
+            hook.on_stop(state)
 
 
 @contextmanager

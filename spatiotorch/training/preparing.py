@@ -12,7 +12,8 @@ from spatiotorch.nn.counted_rows import counted_rows
 from spatiotorch.nn.identification import estimable_rows, require_identified
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.naming import Value, set_parameters
-from spatiotorch.nn.parameter import LogDensity
+from spatiotorch.nn.parameter import Prior
+from spatiotorch.nn.torch_layers import set_evaluation_mode
 from spatiotorch.tables import column, describe_rows, has_column, warn_of_missing_codes
 from spatiotorch.training.checks.all_zero_groups import Degenerate, announce, find_degenerate
 
@@ -47,7 +48,7 @@ def prepared(
     reml: bool | None,
     start: Mapping[str, Value] | None,
     fixed: Mapping[str, Value] | None,
-    priors: Mapping[str, LogDensity] | None,
+    priors: Mapping[str, Prior] | None,
 ) -> tuple[LatentModel, list[Degenerate]]:
     """A copy of the model that is ready to fit, and the groups of rows that have only zeros or none."""
     model = copy.deepcopy(model)
@@ -58,6 +59,7 @@ def prepared(
         model.setup(table, reml=bool(reml))
     elif reml is not None and reml != model.reml:
         raise InputError(f"The model was set up with reml={model.reml}. Build it again to fit with reml={reml}.")
+    set_evaluation_mode(model)
     set_parameters(model, start, fixed, priors)
     require_identified(model, table)
     groups = find_degenerate(model, table)

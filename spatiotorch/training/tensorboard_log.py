@@ -22,13 +22,20 @@ from spatiotorch.training.hparams import model_hparams
 SECONDS_BETWEEN_IMAGES = 60.0
 MOST_PARAMETERS = 1000
 EVENTS = "events.out.tfevents."
+RUN_FOLDER = "tensorboard_run"  # the key under which a Lightning checkpoint names its run
 
 # What is derived from a fit later on goes to the runs that it wrote in this process.
 _logs_of: WeakKeyDictionary[Fit, list["TensorBoardLog"]] = WeakKeyDictionary()
 
 
-def new_run_folder(log_dir: Path, name: str | None) -> Path:
-    """A folder that no other fit has: `log_dir` itself or `name` within it, else the same with a number."""
+def new_run_folder(log_dir: Path, name: str | None, checkpoint: str | os.PathLike[str] | None = None) -> Path:
+    """A folder that no other fit has: `log_dir` itself or `name` within it, else the same with a number.
+
+    A fit that goes on from a checkpoint gets the folder of the run that wrote it, if that is in `log_dir`.
+    """
+    if checkpoint is not None and (earlier := _run_of(checkpoint)) is not None:
+        if earlier.is_dir() and earlier.is_relative_to(log_dir.resolve()):
+            return earlier
     stem = "fit" if name is None else file_name(name, [])
     numbered = (log_dir / f"{stem}_{n}" for n in itertools.count(2))
     for folder in itertools.chain([log_dir if name is None else log_dir / stem], numbered):
@@ -39,6 +46,13 @@ def new_run_folder(log_dir: Path, name: str | None) -> Path:
         except OSError as error:
             raise write_error(folder, error) from error
     raise AssertionError
+
+
+def _run_of(checkpoint: str | os.PathLike[str]) -> Path | None:
+    import torch
+
+    folder = torch.load(checkpoint, map_location="cpu", weights_only=True).get(RUN_FOLDER)
+    return None if folder is None else Path(folder)
 
 
 def _claimed(folder: Path) -> bool:

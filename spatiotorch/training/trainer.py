@@ -1,8 +1,7 @@
 """Runs the optimiser under a Lightning trainer that is quiet and leaves the model where it is."""
 
 import logging
-import math
-import time
+import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,55 +9,72 @@ from pathlib import Path
 from typing import Any
 
 import lightning
-import torch.utils.tensorboard  # noqa: F401 - Lightning would import it in the middle of the first fit
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import SingleDeviceStrategy
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-from tensorboard.compat.proto.summary_pb2 import Summary
 
-from spatiotorch.laplace.module import Laplace
+from spatiotorch.errors import InputError
+from spatiotorch.training.hooks import FitState, Hook
 from spatiotorch.training.lightning_module import LightningLaplace
-from spatiotorch.training.optim.information_newton import TOLERANCE, InformationNewton
+from spatiotorch.training.loggers import as_rank_zero
 
 
 def run_trainer(
-    laplace: Laplace,
-    optimizer: InformationNewton,
-    *,
+    state: FitState,
+    hooks: list[Hook],
     max_steps: int,
-    log_dir: str | Path | None,
-    progress: bool,
-    callbacks: Sequence[lightning.Callback],
-) -> float:
-    """Returns the seconds spent after the last step, on the closing images and on flushing the logs."""
-    clock = _Clock()
-    logger = False if log_dir is None else _Events(log_dir, name="", version="", default_hp_metric=False)
-    with _quiet():
+    *,
+    callbacks: Sequence[Any],
+    loggers: Sequence[Any],
+    run_folder: Path | None,
+    ckpt_path: str | os.PathLike[str] | None,
+    hparams: Mapping[str, Any] | None,
+) -> None:
+    """Take the steps of `run_loop`, and add the loggers' hooks to `hooks`."""
+    _require(callbacks, lightning.Callback, "callbacks", "EarlyStopping('objective')")
+    _require(loggers, Logger, "logger", "CSVLogger('logs')")
+    if run_folder is not None:
+        loggers = [TensorBoardLogger(run_folder, name="", version="", default_hp_metric=False), *loggers]
+    module, interruption = LightningLaplace(state.laplace, lambda _: state.optimizer, hparams=hparams), _Interruption()
+    module._state, module._given_hooks = state, hooks
+    # Callbacks that know only batches see the steps as the batches of one epoch, numbered by `batch_idx`.
+    by_epoch = ckpt_path is not None or any(map(_acts_on_epochs, callbacks))
+    with _quiet(), as_rank_zero():
         trainer = lightning.Trainer(
             accelerator="cpu",
             strategy=_InPlace(),
             # Inside a SLURM or MPI job Lightning would take this fit for one rank of a distributed one.
             plugins=[LightningEnvironment()],
-            max_epochs=1,
-            logger=logger,
-            callbacks=[clock, *callbacks, *([_ProgressBar(optimizer)] if progress else [])],
-            enable_checkpointing=False,
+            max_epochs=max_steps + 1 if by_epoch else 1,
+            logger=list(loggers) or False,
+            callbacks=[interruption, *callbacks],
+            enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
             enable_progress_bar=False,
             enable_model_summary=False,
             log_every_n_steps=1,
             inference_mode=False,
         )
         try:
-            trainer.fit(LightningLaplace(laplace, lambda _: optimizer), range(max_steps + 1))
+            trainer.fit(module, range(1 if by_epoch else max_steps + 1), ckpt_path=ckpt_path)  # type: ignore[arg-type]
         except SystemExit:
-            if not (clock.interrupted or trainer.received_sigterm):
+            if not (interruption.happened or trainer.received_sigterm):
                 raise
     # Lightning turns Ctrl-C into an exit, which would end a notebook, and SIGTERM into one that reports success.
-    if clock.interrupted or trainer.received_sigterm:
+    if interruption.happened or trainer.received_sigterm:
         raise KeyboardInterrupt
-    return time.perf_counter() - clock.last_step
+    hooks[:] = module._running_hooks or hooks
+
+
+def _require(given: Sequence[Any], kind: type, name: str, example: str) -> None:
+    for item in given:
+        if not isinstance(item, kind):
+            raise InputError(f"`{name}` takes those of Lightning, such as {example}, not a {type(item).__name__}.")
+
+
+def _acts_on_epochs(callback: lightning.Callback) -> bool:
+    names = ("on_train_epoch_start", "on_train_epoch_end")
+    return any(getattr(type(callback), name) is not getattr(lightning.Callback, name) for name in names)
 
 
 class _InPlace(SingleDeviceStrategy):
@@ -71,53 +87,11 @@ class _InPlace(SingleDeviceStrategy):
         pass
 
 
-class _Events(TensorBoardLogger):
-    """Writes a step's numbers as one event. TensorBoard opens the file for each, which would slow a small fit."""
-
-    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        values = [{"tag": name, "simple_value": float(value)} for name, value in metrics.items()]
-        self.experiment.file_writer.add_summary(Summary(value=values), step)
-
-
-class _Clock(lightning.Callback):
-    last_step = 0.0
-    interrupted = False
-
-    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
-        self.last_step = time.perf_counter()
+class _Interruption(lightning.Callback):
+    happened = False
 
     def on_exception(self, trainer: lightning.Trainer, module: Any, exception: BaseException) -> None:
-        self.interrupted = isinstance(exception, KeyboardInterrupt)
-
-
-class _ProgressBar(lightning.Callback):
-    """The bar fills as the Newton decrement falls, on a log scale, from its first value to the tolerance."""
-
-    def __init__(self, optimizer: InformationNewton) -> None:
-        self._optimizer = optimizer
-        columns = TextColumn("Fitting"), BarColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
-        self._bar = Progress(*columns, console=Console(stderr=True), refresh_per_second=2)
-        self._task = self._bar.add_task("finding the first mode", total=1)
-        self._largest, self._done = 1.0, 0.0
-
-    def on_train_start(self, *args: Any, **kwargs: Any) -> None:
-        self._bar.start()
-
-    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
-        optimizer = self._optimizer
-        if math.isfinite(optimizer.decrement):
-            self._largest = max(self._largest, optimizer.decrement)
-            fallen = math.log(self._largest / max(optimizer.decrement, TOLERANCE))
-            # The Hessian for the standard errors is the last third of the work.
-            self._done = max(self._done, 0.67 * fallen / math.log(self._largest / TOLERANCE))
-        text = f"step {optimizer.steps}, objective {optimizer.at.value:.4f}"
-        self._bar.update(self._task, completed=1 if optimizer.finished else self._done, description=text)
-
-    def on_fit_end(self, *args: Any, **kwargs: Any) -> None:
-        self._bar.stop()
-
-    def on_exception(self, *args: Any, **kwargs: Any) -> None:
-        self._bar.stop()
+        self.happened = isinstance(exception, KeyboardInterrupt)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from spatiotorch import nn
 from spatiotorch.analysis.mesh_refinement import refine_mesh
 from spatiotorch.domains.elements import signed_areas, smallest_angles
 from spatiotorch.errors import InputError, TooLargeError
-from spatiotorch.training.mesh_resolution import mesh_checks
+from spatiotorch.training.checks.mesh_resolution import mesh_checks
 
 
 @pytest.fixture(scope="module")

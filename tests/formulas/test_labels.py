@@ -50,7 +50,9 @@ def test_a_code_is_compared_as_text():
 
 
 def test_a_config_keeps_the_spelling_of_codes():
-    text = "{responses: [74E9, 1.10, 007], family: poisson, time: t, mesh: {cutoff: 1.50}, extra_times: [2020-01-05, 3]}"
+    text = (
+        "{responses: [74E9, 1.10, 007], family: poisson, time: t, mesh: {cutoff: 1.50}, extra_times: [2020-01-05, 3]}"
+    )
     recipe = Community(**parse_yaml(text, "config").content)
     assert recipe.responses == ["74E9", "1.10", "007"]
     assert (recipe.mesh.cutoff, recipe.extra_times) == (1.5, ["2020-01-05", 3])

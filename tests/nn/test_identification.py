@@ -15,7 +15,9 @@ HAULS["depth"] = np.cos(np.arange(120))
 FORMULA = "0 + C(year) + old"
 
 
-@pytest.mark.parametrize("known", [{"fixed": {"fixed.old": 0.3}}, {"priors": {"fixed.old": nn.priors.Normal(0.3, 0.1)}}])
+@pytest.mark.parametrize(
+    "known", [{"fixed": {"fixed.old": 0.3}}, {"priors": {"fixed.old": nn.priors.Normal(0.3, 0.1)}}]
+)
 def test_a_calibration_separates_a_gear_from_its_years(known):
     fit = st.fit(nn.LatentModel("n", nn.Poisson(), {"fixed": nn.Fixed(FORMULA)}), HAULS, progress=False, **known)
     right = np.log(HAULS.groupby("year")["n"].mean()) - [0.3, 0.3, 0, 0]
@@ -29,5 +31,7 @@ def test_what_leaves_them_collinear_is_refused(known):
 
 
 def test_a_recipe_leaves_the_judgement_to_the_fit():
-    recipe = Distribution(formula=f"n ~ {FORMULA}", family="poisson", time="year", spatial=False, time_varying=["depth"])
+    recipe = Distribution(
+        formula=f"n ~ {FORMULA}", family="poisson", time="year", spatial=False, time_varying=["depth"]
+    )
     assert "depth" in recipe.build(HAULS).setup(HAULS)["fixed"].formula.names

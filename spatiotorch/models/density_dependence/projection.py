@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from spatiotorch.analysis.arguments import whole_number
-from spatiotorch.analysis.predictive import as_eta
 from spatiotorch.analysis.results import joined
 from spatiotorch.analysis.terms import places_of
 from spatiotorch.analysis.total_notes import LARGEST_DENSITY, grid_notes
@@ -27,6 +26,7 @@ from spatiotorch.models.density_dependence.response import (
     series_at_mode,
     why_no_response,
 )
+from spatiotorch.nn.likelihoods.base import as_eta
 from spatiotorch.nn.terms.density_dependence import GIVEN
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.grid import COUNTED_AS_ONE, NO_AREA, Cells

@@ -37,6 +37,7 @@ _LOG_LINK = (
     nn.Lognormal,
     nn.EncounterLognormal,
 )
+INTERCEPT_VARIANCE = 10  # that of the paper. It alone is widened to reach a response in large units.
 _OWN_NAMES = ("intercept", "effort", "fixed")
 _SCALABLE_KEYS = {"size", "boundary", "mesh"}
 
@@ -100,7 +101,7 @@ class TermSettings(Settings):
 class JointGP(SpeciesRecipe):
     type: Literal["joint_gp"] = "joint_gp"
     effort: str | dict[str, str] | None = None
-    intercept_variance: float = Setting(default=10, ge=0)
+    intercept_variance: float = Setting(default=INTERCEPT_VARIANCE, ge=0)
     formula: str | None = None
     terms: dict[str, TermSettings] = Setting(min_length=1)
     correlation_prior: CorrelationPrior | None = None
@@ -134,7 +135,9 @@ class JointGP(SpeciesRecipe):
             terms["fixed"] = nn.Fixed(self.formula)
         if self.intercept_variance:
             kind = BasisProcess if self.scalable else GaussianProcess
-            terms["intercept"] = kind([], "constant", species=column, variance=self.intercept_variance)
+            terms["intercept"] = intercept = kind([], "constant", species=column, variance=self.intercept_variance)
+            sharing = intercept.sharing if isinstance(intercept, GaussianProcess) else intercept.precision.sharing
+            sharing.widens = self.intercept_variance == INTERCEPT_VARIANCE
         for key, settings in self.terms.items():
             for name, inputs in settings.parts(key).items():
                 if name in terms:

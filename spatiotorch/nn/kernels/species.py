@@ -17,8 +17,9 @@ from spatiotorch.errors import InputError
 from spatiotorch.nn.constraints import Open, Real
 from spatiotorch.nn.kernels import correlation
 from spatiotorch.nn.kernels.relatedness import Related, Relatedness
-from spatiotorch.nn.parameter import Derived, Labels, Module, Parameter
-from spatiotorch.nn.priors import HalfStudentT, Normal
+from spatiotorch.nn.parameter import Derived, Labels, LogDensity, Module, Parameter
+from spatiotorch.nn.priors import ByEntry, HalfStudentT, Normal
+from spatiotorch.nn.terms.base import Start
 from spatiotorch.tables import Levels
 
 CorrelationPrior = Literal["marginal", "partial", "joint"]
@@ -29,6 +30,10 @@ CorrelationPrior = Literal["marginal", "partial", "joint"]
 MOST_FOR_MARGINAL = 4
 # The least share of a species' variance that the earlier species must leave unexplained.
 SINGULAR = 1e-6
+# The priors of Vanhatalo, Hartmann and Veneranta (2020) are for a log or logit link. Where the predictor is in the
+# response's own units and varies by more than this, they are stretched by its standard deviation.
+MOST_FOR_PLAIN_PRIORS = 2.0
+_VARIANCE_PRIOR, _LOADING_PRIOR = HalfStudentT(4, 2), Normal(0, 2)
 
 
 @final
@@ -41,6 +46,9 @@ class SpeciesCovariance(Module):
         variance: a known variance for every species, which is then not estimated.
         correlation_prior: "marginal" makes each correlation uniform, "partial" each partial correlation, and "joint"
             the whole matrix. The default is the first for up to four species, and the second for more.
+
+    Attributes:
+        widens: whether the known variance of an intercept is only a default, to be widened to reach the data.
     """
 
     def __init__(
@@ -62,6 +70,8 @@ class SpeciesCovariance(Module):
         for_many = "joint" if conventions() < 2 else "partial"
         self.correlation_prior = correlation_prior or ("marginal" if size <= MOST_FOR_MARGINAL else for_many)
         self.components = self.labels
+        self.widens = False
+        self._squared_levels: list[float] = []
         if factors is not None:
             if self.labels is None or not 1 <= factors < size:
                 raise InputError(
@@ -72,10 +82,10 @@ class SpeciesCovariance(Module):
                 raise InputError("A term with `factors` takes its variances from its loadings. Leave `variance` out.")
             self.components = [f"factor {k + 1}" for k in range(factors)]
             names = [f"{name}, {k}" for j, name in enumerate(self.labels) for k in self.components[: j + 1]]
-            self.loading = Parameter([0.0] * len(names), Real(), labels=[names], prior=Normal(0, 2))
+            self.loading = Parameter([0.0] * len(names), Real(), labels=[names], prior=_LOADING_PRIOR)
         else:
             start, axes = (1.0, None) if labels is None else ([1.0] * size, [labels])
-            self.variance = Parameter(start, Open(), labels=axes, prior=HalfStudentT(4, 2))
+            self.variance = Parameter(start, Open(), labels=axes, prior=_VARIANCE_PRIOR)
             if variance is not None:
                 if not 0 < variance < np.inf:
                     raise InputError(f"A known `variance` must be above zero, but is {variance}.")
@@ -110,6 +120,50 @@ class SpeciesCovariance(Module):
             return
         rows, columns = torch.tril_indices(self.size, self.factors)
         self.loading.suggest(sd * torch.where(rows == columns, 1.0, 0.1))
+
+    def start(self, start: Start, codes: np.ndarray, magnitude: float, is_intercept: bool) -> None:
+        """Start from the observations, whose species are `codes`, and put the default priors in their units."""
+        self.suggest(start.scale / magnitude)
+        if conventions() < 2:
+            return
+        own = [torch.from_numpy(codes == code) for code in range(self.size)]
+        scales = [start.scale if start.row_scales is None else float(start.row_scales[rows].mean()) for rows in own]
+        units = [scale if scale > MOST_FOR_PLAIN_PRIORS else 1.0 for scale in scales]
+        if self.factors is None:
+            self._rescale(self.variance, _VARIANCE_PRIOR, [HalfStudentT(4, 2 * unit**2) for unit in units])
+            if max(units) > 1:
+                self.variance.suggest((torch.tensor(scales).double() / magnitude).square())
+        else:
+            species = torch.tril_indices(self.size, self.factors)[0].tolist()
+            self._rescale(self.loading, _LOADING_PRIOR, [Normal(0, 2 * units[j]) for j in species])
+        if is_intercept and self.factors is None and not self.variance.free.any():
+            levels = torch.stack([start.residual[rows].mean() for rows in own]).square()
+            known = self.variance.value.reshape(-1)
+            if self.widens:
+                known = known * torch.tensor(units).double().square()
+                known = torch.where(levels > 4 * known, levels, known)
+                self.variance.fix(known.reshape(self.variance.raw.shape))
+            self._squared_levels = levels.tolist()
+
+    def unreached(self) -> list[str]:
+        """For an intercept of known variance, the species whose level lies over three standard deviations out."""
+        variances = self.variance.value.reshape(-1).tolist() if self._squared_levels else []
+        return [
+            f"{name} (a level of ±{level**0.5:.3g} against an sd of {variance**0.5:.3g})"
+            for name, level, variance in zip(
+                self.labels or ["the response"], self._squared_levels, variances, strict=False
+            )
+            if level > 9 * variance
+        ]
+
+    def _rescale(self, parameter: Parameter, default: LogDensity, priors: Sequence[LogDensity]) -> None:
+        """Unless the user has chosen priors."""
+        if dict(parameter.priors) != {None: default}:
+            return
+        if len(set(priors)) == 1:
+            parameter.priors[None] = priors[0]
+        else:
+            parameter.priors[None] = ByEntry(tuple(priors))
 
     def set_correlation(self, matrix: Sequence[Sequence[float]] | Tensor, *, fixed: bool = False) -> None:
         """Start the correlation matrix at this one, or fix it there."""
@@ -189,6 +243,7 @@ class Sharing:
 
     Attributes:
         labels: once it has learnt them, the term's species in the model's order; None for a model of one.
+        widens: passed on to the `SpeciesCovariance`.
     """
 
     def __init__(
@@ -213,6 +268,7 @@ class Sharing:
         self.column, self._only = column, [only] if isinstance(only, str) else only
         self._options = correlated, factors, variance, correlation_prior
         self.labels: list[str] | None = None
+        self.widens = False
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -229,7 +285,9 @@ class Sharing:
                 chosen = np.isin(np.arange(len(levels)), codes)
             self._positions = np.where(chosen, np.cumsum(chosen) - 1, -1)
             self.labels = [label for label, is_chosen in zip(levels.labels, chosen, strict=True) if is_chosen]
-        return SpeciesCovariance(self.labels, *self._options)
+        covariance = SpeciesCovariance(self.labels, *self._options)
+        covariance.widens = self.widens
+        return covariance
 
     def codes(self, table: pd.DataFrame) -> np.ndarray:
         """Each row's position in `labels`; -1 for a species that the term leaves out."""

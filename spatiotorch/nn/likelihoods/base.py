@@ -21,6 +21,11 @@ ONLY_ZEROS = "only zeros"
 NO_ZEROS = "no zeros"
 
 
+def as_eta(predictors: Tensor) -> Tensor:
+    """Predictors (..., rows, k) as a likelihood takes them: without the last axis if there is one predictor."""
+    return predictors[..., 0] if predictors.shape[-1] == 1 else predictors
+
+
 class Likelihood(Module, ABC):
     """An observation family. A subclass need give only `log_prob`.
 

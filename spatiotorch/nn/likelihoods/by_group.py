@@ -161,6 +161,13 @@ class ByGroup(Likelihood):
         scales = self._each("predictor_scale", extra, y, None)[0]
         return math.exp(sum(map(math.log, scales)) / len(scales))
 
+    def scales(self, y: Tensor, **extra: Tensor) -> Tensor:
+        """The `predictor_scale` of each row's group."""
+        scales = torch.ones_like(y)
+        for member, rows, own in self._split(extra):
+            scales[rows] = member.predictor_scale(y[rows], **own)
+        return scales
+
     def log_prob(self, y: Tensor, eta: Tensor, **extra: Tensor) -> Tensor:
         return self._by_row("log_prob", extra, y, eta)
 

@@ -77,10 +77,12 @@ class Start:
     Attributes:
         residual: a rough predictor for each observation, less the parts of the terms that have started already.
         scale: the typical size of variation on the predictor's scale.
+        row_scales: the same for each observation, if groups of them have families of their own.
     """
 
     residual: Tensor
     scale: float
+    row_scales: Tensor | None = None
 
 
 class Term(Module, ABC):

@@ -35,22 +35,23 @@ class CoregionalisedTerm(Term, ABC):
         return self.precision.species
 
     def design(self, table: pd.DataFrame) -> Design:
-        factors = self.species.factors
+        factors, data = self.species.factors, {"species": torch.tensor(self.precision.sharing.codes(table))}
         if factors is None:
-            return Design(self.precision.project(table))
+            return Design(self.precision.project(table), data)
         matrix = self.precision.project_component(table)
         picks = [indicator(np.full(len(table), k), factors) for k in range(factors)]
         reads = tuple(Read(self, row_kronecker(pick, matrix)) for pick in picks)
-        return Design(data={"species": torch.tensor(self.precision.sharing.codes(table).clip(min=0))}, reads=reads)
+        return Design(data=data, reads=reads)
 
     def forward(self, design: Design, reads: Tensor | None) -> Tensor | None:
         if reads is None:
             return None
-        return (self.species.loadings().index_select(0, design.data["species"]) * reads).sum(1)
+        return (self.species.loadings().index_select(0, design.data["species"].clamp_min(0)) * reads).sum(1)
 
     def start(self, design: Design, start: Start) -> None:
         inputs = self.precision.inputs if isinstance(self.precision, BasisComponents) else None
-        self.species.suggest(start.scale / (1.0 if inputs is None else inputs.magnitude))
+        magnitude, is_intercept = (1.0, False) if inputs is None else (inputs.magnitude, not inputs.columns)
+        self.species.start(start, design.data["species"].numpy(), magnitude, is_intercept)
 
 
 @final

@@ -104,7 +104,7 @@ class GaussianProcess(Term):
         return Design(data={"inputs": torch.tensor(values), "species": torch.tensor(codes)})
 
     def start(self, design: Design, start: Start) -> None:
-        self.species.suggest(start.scale / self.inputs.magnitude)
+        self.species.start(start, design.data["species"].numpy(), self.inputs.magnitude, not self.inputs.columns)
 
     def loadings(self) -> Tensor:
         """L with a first row of zeros for the species left out, so that a species' row is its code plus one."""

@@ -1,23 +1,41 @@
 """From an optimiser that has stopped to a `Fit` with the result of every check."""
 
 import copy
+import warnings
 
 import numpy as np
 import torch
 
+from spatiotorch.errors import ConvergenceWarning, DiagnosticWarning
 from spatiotorch.laplace.module import Laplace
+from spatiotorch.nn.counted_rows import counted_rows
 from spatiotorch.nn.precisions.flat import Flat
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.record import Record
 from spatiotorch.training.checks import convergence
 from spatiotorch.training.checks.all_zero_groups import Degenerate
-from spatiotorch.training.checks.overdispersion import overdispersion_checks
+from spatiotorch.training.checks.family import family_checks
+from spatiotorch.training.checks.mesh_resolution import mesh_checks
+from spatiotorch.training.checks.prior_conflict import prior_checks
 from spatiotorch.training.checks.separation import coefficient_check
+from spatiotorch.training.checks.shared_coefficients import sharing_checks
 from spatiotorch.training.optim.information_newton import InformationNewton
 
+# These find that the model does not suit the data. The others of a note's kind describe an estimate.
+DIAGNOSTICS = ("overdispersion", "zeros", "residuals", "priors", "shared coefficients")
 
-def concluded(laplace: Laplace, optimizer: InformationNewton, groups: list[Degenerate]) -> Fit:
-    ran_out = not optimizer.finished
+
+def warn_of_checks(fit: Fit) -> None:
+    if not fit.converged:
+        warnings.warn(f"The fit did not converge. {fit.failures}", ConvergenceWarning, stacklevel=3)
+    for check in fit.checks:
+        if check.name in DIAGNOSTICS:
+            warnings.warn(check.message, DiagnosticWarning, stacklevel=3)
+
+
+def concluded(laplace: Laplace, optimizer: InformationNewton, groups: list[Degenerate], if_unfinished: str) -> Fit:
+    """`if_unfinished` is the advice for an optimiser that was stopped before it had finished."""
+    advice = "Try other starting values" if optimizer.finished else if_unfinished
     optimizer.stop()
     vector, curvature, at = optimizer.objective.vector, optimizer.curvature, optimizer.at
     root = np.zeros((len(vector), 0)) if curvature is None else curvature.root
@@ -39,12 +57,11 @@ def concluded(laplace: Laplace, optimizer: InformationNewton, groups: list[Degen
         max_gradient=float(np.abs(at.gradient).max(initial=0)),
         standard_errors=curvature is not None,
         checks=[
-            convergence.gradient_check(optimizer, ran_out),
+            convergence.gradient_check(optimizer, advice),
             convergence.hessian_check(optimizer, infinite),
             convergence.boundary_check(optimizer),
             convergence.plausibility_check(optimizer),
             coefficients,
-            *overdispersion_checks(posterior, laplace.table),
         ],
         no_se={vector.names[i]: reason for reason, chosen in reasons.items() for i in np.flatnonzero(chosen)},
         degenerate=[{"levels": group.levels, "reason": group.reason} for group in groups],
@@ -53,4 +70,10 @@ def concluded(laplace: Laplace, optimizer: InformationNewton, groups: list[Degen
         factorizations=0,
         conventions=laplace.model.conventions,
     )
+    counted = laplace.table[counted_rows(laplace.model, laplace.table)]
+    record.checks += sharing_checks(laplace.model, counted)
+    # Away from the optimum, a poor fit says nothing of the model.
+    if record.checks[0].status == "ok":
+        record.checks += mesh_checks(posterior, counted) + family_checks(posterior, counted)
+        record.checks += prior_checks(rough if curvature is None else posterior)
     return Fit(laplace.table, posterior, record)

@@ -13,14 +13,13 @@ from spatiotorch.results.record import Check
 from spatiotorch.training.optim.information_newton import CLOSE_ENOUGH, InformationNewton
 
 
-def gradient_check(optimizer: InformationNewton, ran_out: bool) -> Check:
+def gradient_check(optimizer: InformationNewton, advice: str) -> Check:
     distance = np.sqrt(optimizer.decrement)
     if optimizer.decrement <= CLOSE_ENOUGH:
         return Check(
             "gradient", "ok", f"The gradient is near zero: the optimum is {distance:.0e} standard errors away."
         )
     gradient = np.abs(optimizer.at.gradient)
-    advice = "Allow more steps with max_steps" if ran_out else "Try other starting values"
     return Check(
         "gradient",
         "failed",
