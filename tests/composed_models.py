@@ -1,4 +1,4 @@
-"""Models written in Python that together use every class that can be saved. Each gives a model, its table and options."""
+"""Models written in Python that together use every class that can be saved. Each gives a model, table and options."""
 
 import numpy as np
 import pandas as pd

@@ -43,7 +43,7 @@ def centre_of_gravity(
     """The mean position of the population: one row for each time, species, level of `by` and entry of `along`.
 
     Args:
-        along: columns of the grid or expressions, such as "depth", or a vector; by default the two coordinates of the mesh.
+        along: columns of the grid or expressions, such as "depth", or a vector; by default the mesh's coordinates.
         area: each cell's area: a column, an expression, a number or a vector. Without one, each cell counts as 1.
         by: columns of the grid that divide it into regions, or a vector with each cell's region.
         memory_mb: about how much working memory to use; a larger grid is taken in parts.

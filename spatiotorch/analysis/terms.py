@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from spatiotorch.domains.gis_positions import data_crs, with_positions
 from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import MEMORY_MB
@@ -33,6 +34,7 @@ def places_of(rows: pd.DataFrame, mesh: Mesh) -> pd.DataFrame:
     """The coordinates of the rows, under their index, so that an error still names the lines of their file."""
     if not isinstance(rows, pd.DataFrame):
         raise InputError(f"The grid must be a data frame, not a {type(rows).__name__}. Use spatiotorch.read_table.")
+    rows = with_positions(rows, mesh.coordinates, data_crs(mesh.crs, None))
     places = pd.DataFrame({name: column(rows, name).array for name in mesh.coordinates}, index=rows.index)
     places.attrs = rows.attrs
     return places

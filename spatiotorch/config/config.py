@@ -13,7 +13,7 @@ import pandas as pd
 import yaml
 
 from spatiotorch.config.base_settings import Settings
-from spatiotorch.config.files import Files
+from spatiotorch.config.files import Files, path_of
 from spatiotorch.config.grid_check import check_grid
 from spatiotorch.config.model_types import MODEL_TYPES, recipe_class
 from spatiotorch.config.python_values import as_plain_data
@@ -21,6 +21,7 @@ from spatiotorch.config.recipe import Context, Recipe
 from spatiotorch.config.sections import ConfigSettings, FitSettings, GridSettings, TableSettings
 from spatiotorch.config.validation import nearest, validated, where
 from spatiotorch.config.yaml_text import Document, read_document
+from spatiotorch.domains.gis_positions import data_crs, with_positions
 from spatiotorch.errors import InputError
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.results.fit import Fit
@@ -112,11 +113,16 @@ class Config:
             self._arrays = dict(files.arrays)
             return
         table, rows = self.settings.data.read(files)
+        names, crs = self.recipe.positions()
+        if names:
+            table = with_positions(table, names, data_crs(crs, None))
         self.table, self.grid = self.recipe.select(table, files), None
         self._arrays = dict(files.arrays)
         self.rows = {"data": rows | {"dropped_by_model": len(table) - len(self.table), "used": len(self.table)}}
         if grid is not None:
             self.grid, self.rows["grid"] = grid.read(files)
+            if names:
+                self.grid = with_positions(self.grid, names, data_crs(crs, table))
         self.checksums()
 
     def prepare(self) -> pd.DataFrame:
@@ -175,7 +181,7 @@ class Config:
     def checksums(self) -> dict[str, str]:
         """Of each file that has been read so far, by its path as written."""
         tables = [section.path for section in (self.settings.data, self.settings.grid) if section is not None]
-        for path in [*tables, *self.files.tables, *self.files.texts]:
+        for path in [*tables, *self.files.tables, *map(path_of, self.files.texts)]:
             if path not in self._checksums:
                 self._checksums[path] = input_checksum(self.files.resolve(path))
         return dict(self._checksums)

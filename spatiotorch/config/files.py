@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatiotorch.tables import read_shapes, read_table, read_text, shapes_as_geojson, shapes_from_geojson
+from spatiotorch.tables import is_gis_file, read_shapes, read_table, read_text, shapes_as_geojson, shapes_from_geojson
+
+_LAYER = "|layer="
 
 
 @dataclass
@@ -41,10 +43,12 @@ class Files:
             self.texts[str(path)] = read_text(self.resolve(path))
         return self.texts[str(path)]
 
+    def holds_shapes(self, path: str | Path, layer: str | None = None) -> bool:
+        return str(path) not in self.tables and (_key(path, layer) in self.texts or is_gis_file(self.resolve(path)))
+
     def shapes(self, path: str | Path, layer: str | None = None) -> tuple[list[Any], str | None]:
         """The geometries of a GIS file and the CRS that it states. They are kept as GeoJSON text."""
-        key = str(path) if layer is None else f"{path} (layer {layer})"
-        if key not in self.texts:
+        if (key := _key(path, layer)) not in self.texts:
             self.texts[key] = shapes_as_geojson(*read_shapes(self.resolve(path), layer))
         return shapes_from_geojson(self.texts[key], str(path))
 
@@ -53,3 +57,12 @@ class Files:
         if key not in self.arrays:
             self.arrays[key] = make()
         return self.arrays[key]
+
+
+def _key(path: str | Path, layer: str | None) -> str:
+    return str(path) if layer is None else f"{path}{_LAYER}{layer}"
+
+
+def path_of(key: str) -> str:
+    """The file that a text was read from."""
+    return key.partition(_LAYER)[0]

@@ -7,22 +7,25 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from spatiotorch.config.files import Files
-from spatiotorch.domains.coordinates import column_pair
+from spatiotorch.domains.coordinates import column_pair, longitude_first
+from spatiotorch.domains.gis_positions import data_crs, placed
 from spatiotorch.domains.mesh import Mesh, Projection
 from spatiotorch.nn.precisions.anisotropy import Anisotropy
 from spatiotorch.nn.precisions.barrier import RANGE_FRACTION, Barrier
 from spatiotorch.nn.precisions.matern import Matern, MeshPrecision
 from spatiotorch.tables import numeric_column
+from spatiotorch.tables.read.gis import Shapes
 
 MAKING = {"cutoff", "knots", "extension", "boundary", "min_angle", "max_edge"}
 
 
 class BarrierSettings(BaseModel):
-    """Land that correlation goes round: a table of corners or a GeoJSON file."""
+    """Land that correlation goes round: a table of corners or a GIS file."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     path: str
+    layer: str | None = None
     range_fraction: float = Field(default=RANGE_FRACTION, gt=0, le=1)
 
 
@@ -67,19 +70,25 @@ class MeshSettings(BaseModel):
             return Mesh.from_files(*tables, coordinates=names, crs=crs).subdivided(self.subdivide or 1)
 
         def make() -> dict[str, Any]:
-            arguments = self._making()
+            arguments, ordered = self._making(), names if crs is None else longitude_first(names)
+            points = pd.DataFrame({name: numeric_column(table, name) for name in ordered}, index=table.index)
+            points.attrs = table.attrs
             if self.boundary is not None:
-                arguments["boundary"] = _read_polygons(self.boundary, names, files, "boundary")
-            points = pd.DataFrame({name: numeric_column(table, name) for name in names}, index=table.index)
+                shapes, stated = _read_polygons(self.boundary, None, ordered, files, "boundary")
+                own = data_crs(crs, table)
+                arguments["boundary"] = placed(shapes, stated, ordered, own, points.to_numpy(), "boundary")
             return Mesh.from_points(points, crs=crs, **arguments).to_arrays()
 
         return Mesh.from_arrays(files.remember(f"mesh of {owner}", make)).subdivided(self.subdivide or 1)
 
-    def matern(self, mesh: Mesh, files: Files, anisotropy: Anisotropy | bool = False) -> MeshPrecision:
-        """A new precision, with a range of its own, on the mesh that `build` gave."""
+    def matern(
+        self, mesh: Mesh, files: Files, anisotropy: Anisotropy | bool = False, table: pd.DataFrame | None = None
+    ) -> MeshPrecision:
+        """A new precision, with a range of its own, on the mesh that `build` gave for `table`."""
         if self.barrier is None:
             return Matern(mesh, anisotropy=anisotropy, projection=self.projection)
-        land = _read_polygons(self.barrier.path, mesh.coordinates, files, "land")
+        shapes, stated = _read_polygons(self.barrier.path, self.barrier.layer, mesh.coordinates, files, "land")
+        land = placed(shapes, stated, mesh.coordinates, data_crs(mesh.crs, table), mesh.vertices, "land")
         fraction = self.barrier.range_fraction
         return Barrier(mesh, land, range_fraction=fraction, anisotropy=anisotropy, projection=self.projection)
 
@@ -87,9 +96,9 @@ class MeshSettings(BaseModel):
         return self.model_dump(include=MAKING, exclude_none=True)
 
 
-def _read_polygons(path: str, coordinates: Sequence[str], files: Files, what: str) -> list[Any]:
-    from spatiotorch.domains.polygons import polygons_from_geojson, polygons_from_table
+def _read_polygons(path: str, layer: str | None, coordinates: Sequence[str], files: Files, what: str) -> Shapes:
+    from spatiotorch.domains.polygons import polygons_from_table
 
-    if path.lower().endswith((".geojson", ".json")):
-        return polygons_from_geojson(files.text(path), f"{what} in {path}")
-    return polygons_from_table(files.table(path), coordinates, f"{what} in {path}")
+    if files.holds_shapes(path, layer):
+        return files.shapes(path, layer)
+    return polygons_from_table(files.table(path), coordinates, f"{what} in {path}"), None

@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatiotorch.config.base_settings import Settings
 from spatiotorch.config.files import Files
+from spatiotorch.domains.coordinates import longitude_first
 from spatiotorch.errors import InputError
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.families import family
@@ -39,6 +40,13 @@ class Context:
 class Recipe(Settings, ABC):
     def load_code(self, files: Files, allowed: bool, config_name: str) -> None:
         """Read any Python file that the recipe runs, or refuse if that is not `allowed`."""
+
+    def positions(self) -> tuple[Sequence[str], str | None]:
+        """The columns that take the positions of a GIS file, if the model has a mesh, and the mesh's `crs`."""
+        if getattr(self, "mesh", None) is None:
+            return (), None
+        names, crs = getattr(self, "coordinates", ()), getattr(self, "crs", None)
+        return names if crs is None else longitude_first(names), crs
 
     def select(self, table: pd.DataFrame, files: Files) -> pd.DataFrame:
         """The rows that the model can use, with a warning about any others. Runs when a config's table is read."""

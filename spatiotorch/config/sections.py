@@ -27,6 +27,7 @@ class ReadingSettings(Settings):
     decimal: Literal[".", ","] | None = None
     sheet: int | str | None = None
     header_row: int | None = Field(default=None, ge=1)
+    date_order: Literal["dmy", "mdy"] | None = None
 
     def reading(self) -> dict[str, Any]:
         return self.model_dump(include=set(ReadingSettings.model_fields))

@@ -9,14 +9,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from spatiotorch.conventions import conventions
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.tables import describe_rows, has_column, numeric_column
+from spatiotorch.tables.columns import ROW_NAMES
 
 if TYPE_CHECKING:
     import pyproj
 
 DEGREE_NAME = re.compile(r"(?<![a-z])(lon|lng|long|longitude|lat|latitude)(?![a-z])|(longitude|latitude)$")
 PLANAR_NAME = re.compile(r"(?<![a-z])(km|m|utm|easting|northing)(?![a-z])")
+_AXIS_NAMES = [
+    re.compile(rf"(?<![a-z])({short})(?![a-z])|{long}|^(shoot|haul|start|end|mid|dec)({short})$")
+    for short, long in (("x|lon|lng|long|east", "longitude|easting"), ("y|lat|north", "latitude|northing"))
+]
 # A projection that stretches distances by more than this share was made for somewhere else.
 MAX_DISTORTION = 0.25
 # Points this share of the mesh's size beyond its outline are on it: files keep only six or seven digits.
@@ -28,12 +34,31 @@ def position_columns(table: pd.DataFrame, coordinates: Sequence[str], what: str)
     for names in (coordinates, ("x", "y")):
         if all(has_column(table, name) for name in names):
             return list(names)
+    table = table.drop(columns=ROW_NAMES, errors="ignore") if table.shape[1] > 2 else table
+    by_axis = [[name for name in table.columns if _axis_of(name) == axis] for axis in (0, 1)]
+    if conventions() > 1 and all(len(names) == 1 for names in by_axis):
+        is_swapped = [_axis_of(name) for name in coordinates] == [1, 0]
+        return [names[0] for names in by_axis[:: -1 if is_swapped else 1]]
     if table.shape[1] == 2 or (table.shape[1] == 3 and (table.iloc[:, 2] == 0).all()):
         return list(table.columns[:2])
     raise InputError(
         f"Cannot tell which columns of the {what} hold positions: there are {list(table.columns)}. Name them "
         f"'{coordinates[0]}' and '{coordinates[1]}', or keep only those two."
     )
+
+
+def longitude_first(coordinates: Sequence[str]) -> tuple[str, str]:
+    """The names of two columns of degrees, exchanged if they say that the latitude comes first."""
+    first, second = column_pair(coordinates)
+    is_swapped = conventions() > 1 and (_axis_of(first), _axis_of(second)) in ((1, 0), (1, None), (None, 0))
+    return (second, first) if is_swapped else (first, second)
+
+
+def _axis_of(name: object) -> int | None:
+    """0 for a name that says east, and 1 for one that says north."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name)).lower()
+    found = [axis for axis, pattern in enumerate(_AXIS_NAMES) if pattern.search(words)]
+    return found[0] if len(found) == 1 else None
 
 
 def column_pair(coordinates: Sequence[str]) -> tuple[str, str]:

@@ -9,11 +9,12 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import shortest_path
 
+from spatiotorch.domains.limits import BYTES_PER_CELL, BYTES_PER_PAIR, require_room
+from spatiotorch.domains.neighbour_tables import adjacency_from
 from spatiotorch.errors import InputError, TooLargeError
 from spatiotorch.linalg import as_scipy
 from spatiotorch.linalg.immutable import Constant
-from spatiotorch.tables import Levels, describe_rows, has_column, numeric_column
-from spatiotorch.tables.columns import column, missing_cells, source_of
+from spatiotorch.tables import Levels, describe_rows, numeric_column
 
 MAX_CELLS = 4_000_000
 # Coordinates in a file are rounded: a centre may be off by this share of a cell.
@@ -41,33 +42,22 @@ class Graph(Constant):
             raise InputError(f"The graph has {self.size} places but {len(self.labels)} labels. Give one for each.")
         if len(loops := np.flatnonzero(matrix.diagonal())):
             raise InputError(f"The place {self.labels[loops[0]]!r} is its own neighbour. Remove that edge.")
+        degrees = np.diff(matrix.tocsr().indptr).astype(float)
+        require_room(
+            BYTES_PER_PAIR * min(degrees @ degrees, float(self.size) ** 2),
+            f"A graph in which {self.labels[degrees.argmax()]!r} has {degrees.max():,.0f} neighbours",
+            "Check that the table lists only neighbours, and no code for 'none'.",
+        )
         self.lattice: Lattice | None = None
 
     @staticmethod
     def from_edges(edges: pd.DataFrame, *, directed: bool = False) -> "Graph":
         """From a table whose first two columns name neighbours, with an optional column `weight`.
 
-        An edge runs both ways unless `directed`, when the first place affects the second.
+        An edge runs both ways unless `directed`, when the first place affects the second. A square table with the
+        places' names on both sides is read as an adjacency matrix.
         """
-        if edges.shape[1] < 2:
-            raise InputError(f"{source_of(edges)} needs two columns that name the places which each edge joins.")
-        ends = [str(name) for name in edges.columns[:2]]
-        places = Levels(edges, ends[0]).values
-        edges = edges[~missing_cells(column(edges, ends[1]))]
-        places = [*places, *(Levels(edges, ends[1]).values if len(edges) else [])]
-        levels = Levels(pd.DataFrame({"place": pd.Series(places, dtype=object)}), "place")
-        source, target = (Levels(edges, name, order=levels.values).codes(edges) for name in ends)
-        weights = numeric_column(edges, "weight") if has_column(edges, "weight") else np.ones(len(edges))
-        listed = pd.DataFrame({"row": target, "col": source, "weight": weights})
-        if not directed:
-            listed = pd.concat([listed, listed.rename(columns={"row": "col", "col": "row"})])
-        listed = listed.drop_duplicates()
-        if (twice := listed.duplicated(["row", "col"], keep=False)).any():
-            raise InputError(
-                f"{describe_rows(edges, np.isin(np.arange(len(edges)), listed.index[twice]))} give one edge different "
-                "weights. Keep one weight for each edge, or make the graph directed."
-            )
-        return Graph(sp.coo_array((listed.weight, (listed.row, listed.col)), shape=(len(levels),) * 2), levels.values)
+        return Graph(*adjacency_from(edges, directed))
 
     @staticmethod
     def grid(
@@ -126,8 +116,20 @@ class Graph(Constant):
         """Each row's place: from its coordinates on a grid, and otherwise from its label in the column `name`."""
         if self.lattice is not None:
             return self.lattice.positions(table)
-        levels = self._cached(name, lambda: Levels(pd.DataFrame({name: self.labels}), name, order=self.labels))
-        return levels.codes(table)
+        return self._levels(name).codes(table)
+
+    def unlisted(self, table: pd.DataFrame, name: str) -> np.ndarray:
+        """The rows whose place, in the column `name`, the graph lacks. A grid has none: `positions` refuses them."""
+        if self.lattice is not None:
+            return np.zeros(len(table), dtype=bool)
+        return self._levels(name).codes(table, unknown="allow") < 0
+
+    def with_islands(self, labels: Sequence[object]) -> "Graph":
+        """The graph with more places, which have no neighbours."""
+        return Graph(sp.block_diag([self.adjacency, sp.csr_array((len(labels),) * 2)]), [*self.labels, *labels])
+
+    def _levels(self, name: str) -> Levels:
+        return self._cached(name, lambda: Levels(pd.DataFrame({name: self.labels}), name, order=self.labels))
 
     def entries(self, name: str) -> pd.DataFrame:
         """One row for each place, which `positions` would find there."""
@@ -161,6 +163,8 @@ class Lattice:
                 f"A grid over {', '.join(self.coordinates)} with cells of side {self.cell_size:g} has {count:,.0f} "
                 f"cells; the limit is {MAX_CELLS:,}. Give a larger `cell_size`, in the units of the coordinates."
             )
+        advice = "Give a larger `cell_size`, or look for a position that is far from the rest."
+        require_room(count * (BYTES_PER_CELL if fill else 20), f"A field on a grid of {count:,.0f} cells", advice)
         used = np.full(steps.max(axis=0).astype(np.int64) + 1, fill)
         used[tuple(steps.astype(np.int64).T)] = True
         self.cells = np.argwhere(used)

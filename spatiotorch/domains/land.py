@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -11,12 +10,10 @@ import pandas as pd
 import shapely
 
 from spatiotorch.domains.coordinates import to_degrees, to_kilometres
-from spatiotorch.domains.polygons import polygons_from_geojson, polygons_from_table
+from spatiotorch.domains.gis_positions import read_polygons
+from spatiotorch.domains.polygons import polygons_from_table
 from spatiotorch.domains.validation import number_rows
 from spatiotorch.errors import InputError
-from spatiotorch.tables import read_table, read_text
-
-_GIS = (".shp", ".gpkg", ".zip", ".tif", ".tiff", ".nc")
 
 
 @dataclass(frozen=True)
@@ -31,15 +28,9 @@ class Land:
         """From a file, shapely polygons, a GeoDataFrame, a table of corners, or one outline's corners."""
         if isinstance(source, Land):
             return source
-        crs, what = None, "land"
-        if isinstance(source, str | os.PathLike):
-            what = f"land in {source}"
-            source, crs = _read(Path(source).expanduser(), what)
-        if hasattr(source, "geometry") and hasattr(source, "crs"):
-            source, crs = list(source.geometry.dropna()), None if source.crs is None else str(source.crs)
-        elif isinstance(source, pd.DataFrame):
-            source = polygons_from_table(source, coordinates, what)
-        elif isinstance(source, shapely.Geometry):
+        what = f"land in {source}" if isinstance(source, str | os.PathLike) else "land"
+        source, crs = read_polygons(source, coordinates, "land")
+        if isinstance(source, shapely.Geometry):
             source = [source]
         elif not np.iterable(source) or not all(isinstance(shape, shapely.Geometry) for shape in source):
             corners = pd.DataFrame(number_rows(source, 2, f"corners of the {what}"))
@@ -93,12 +84,6 @@ class Land:
             return np.column_stack([np.unwrap(longitude, period=360), latitude])
 
         return np.array([shapely.transform(p.segmentize(p.length / 100), turned) for p in self.polygons], dtype=object)
-
-
-def _read(path: Path, what: str) -> tuple[Any, str | None]:
-    if path.suffix.lower() in (".geojson", ".json"):
-        return polygons_from_geojson(read_text(path), what), None
-    return read_table(path), None
 
 
 def _is_projected(crs: str) -> bool:

@@ -1,10 +1,14 @@
 """How large a mesh, a graph or a tree may be, and the likely cause when one is larger."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 
 from spatiotorch.conventions import conventions
-from spatiotorch.errors import TooLargeError
+from spatiotorch.errors import SpatiotorchWarning, TooLargeError
 from spatiotorch.linalg.memory import require_memory
+from spatiotorch.tables import describe_rows
 
 MAX_VERTICES = 500_000
 # About the peak memory of a fit of one field, for each vertex of a mesh, cell of a grid or node of a tree.
@@ -31,11 +35,17 @@ def require_vertices(count: float, advice: str) -> None:
     require_room(count * BYTES_PER_VERTEX, f"A field on a mesh of about {count:,.0f} vertices", advice)
 
 
-def stray_positions(points: np.ndarray) -> np.ndarray:
-    """Whether each point is one of a few that lie far from all the rest, as a 0 for "missing" or a lost sign does."""
+def warn_of_strays(table: pd.DataFrame, points: np.ndarray) -> None:
+    """A few points far from all the rest, as a 0 for "missing" or a lost sign makes, stretch a mesh and its range."""
     sample = np.unique(points[:: len(points) // 20_000 + 1], axis=0)
     if len(sample) < 20:
-        return np.zeros(len(points), dtype=bool)
+        return
     middle = np.median(sample, axis=0)
     usual = np.quantile(np.linalg.norm(sample - middle, axis=1), 1 - STRAY_SHARE, method="lower")
-    return np.linalg.norm(points - middle, axis=1) > STRAY_DISTANCE * usual
+    if (strays := np.linalg.norm(points - middle, axis=1) > STRAY_DISTANCE * usual).any():
+        warnings.warn(
+            f"The positions in {describe_rows(table, strays)} lie far from all the others, and the mesh must reach "
+            "them. Check them for a lost sign, other units or a code for a missing value.",
+            SpatiotorchWarning,
+            stacklevel=3,
+        )

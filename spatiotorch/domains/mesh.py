@@ -15,11 +15,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import ConvexHull, KDTree
 
+from spatiotorch.conventions import conventions
 from spatiotorch.domains.coordinates import (
     OUTLINE_TOLERANCE,
     column_pair,
     describe_box,
     diagonal,
+    longitude_first,
     named_crs,
     planar_points,
     position_columns,
@@ -27,12 +29,14 @@ from spatiotorch.domains.coordinates import (
     warn_if_degrees,
 )
 from spatiotorch.domains.elements import Elements, assemble, opposite_edges
-from spatiotorch.domains.limits import require_vertices
+from spatiotorch.domains.gis_positions import data_crs, placed, read_polygons
+from spatiotorch.domains.limits import require_vertices, warn_of_strays
 from spatiotorch.domains.locator import Locator
 from spatiotorch.domains.subdivision import subdivide
 from spatiotorch.domains.validation import checked_mesh, number_rows
 from spatiotorch.errors import InputError
 from spatiotorch.tables import describe_rows, numeric_column, read_table
+from spatiotorch.tables.columns import ROW_NAMES, is_numeric, same_name
 
 Projection = Literal["linear", "nearest"]
 
@@ -62,7 +66,7 @@ class Mesh:
         coordinates: Sequence[str] = ("x", "y"),
         crs: str | int | None = None,
     ) -> None:
-        self._fill(vertices, triangles, coordinates, crs)
+        self._fill(vertices, triangles, coordinates if crs is None else longitude_first(coordinates), crs)
         if crs is None:
             warn_if_degrees(self.vertices, self.coordinates)
 
@@ -77,11 +81,13 @@ class Mesh:
     ) -> "Mesh":
         """A mesh from two files or data frames: the vertices' positions, and three columns of vertex numbers."""
         places, corners = (t if isinstance(t, pd.DataFrame) else read_table(t) for t in (vertices, triangles))
+        corners = corners.drop(columns=ROW_NAMES, errors="ignore") if corners.shape[1] > 3 else corners
         try:
             if corners.shape[1] != 3:
                 raise InputError(f"The mesh's triangles must have three columns, but have {list(corners.columns)}.")
             names = position_columns(places, column_pair(coordinates), "mesh's vertices")
             numbers = np.column_stack([numeric_column(corners, name) for name in corners.columns])
+            numbers = _by_own_numbers(places, names, numbers) if conventions() > 1 else numbers
             return cls(planar_points(places, names, None), numbers, coordinates=coordinates, crs=crs)
         except InputError as error:
             if not (sources := [table.attrs["source"] for table in (places, corners) if "source" in table.attrs]):
@@ -110,8 +116,8 @@ class Mesh:
             cutoff: put a vertex on each point, in row order, that is at least this far from the earlier vertices.
             knots: or put this many vertices at the k-means centres of the points.
             extension: the width of the coarse band that keeps the mesh's edge away from the data.
-            boundary: a shapely polygon, which may have holes, or an outline's corners, in the points' coordinates.
-                The mesh ends there, unless an `extension` is given as well.
+            boundary: a shapely polygon, which may have holes, or an outline's corners, in the points' coordinates; or
+                a GIS file. The mesh ends there, unless an `extension` is given as well.
             min_angle: no triangle has a smaller angle, in degrees, except in a sharper corner of the boundary.
             max_edge: no edge is longer within the boundary, or else within the convex hull of the points.
             crs: "auto", an EPSG code or a PROJ string, if the points are longitude and latitude.
@@ -128,11 +134,17 @@ class Mesh:
             )
         coordinates = column_pair(list(points.columns))
         points = points.set_axis(list(coordinates), axis=1)
+        coordinates = coordinates if crs is None else longitude_first(coordinates)
         crs = resolve_crs(crs, points, coordinates)
         planar = planar_points(points, coordinates, crs)
         if crs is None:
             warn_if_degrees(planar, coordinates)
-        region = None if boundary is None else planar_polygons(boundary, crs, "boundary")
+        warn_of_strays(points, planar)
+        region = None
+        if boundary is not None:
+            shapes, stated = read_polygons(boundary, coordinates, "boundary")
+            shapes = placed(shapes, stated, coordinates, data_crs(crs, points), planar, "boundary")
+            region = planar_polygons(shapes, crs, "boundary")
         vertices, triangles = triangulate(planar, cutoff, knots, extension, region, min_angle, max_edge)
         return _restore(vertices, triangles, coordinates, crs)
 
@@ -270,6 +282,16 @@ class Mesh:
             "degrees) and order. If so, remove those rows, or make a mesh that covers them with a wider `extension` or "
             "`boundary`."
         )
+
+
+def _by_own_numbers(vertices: pd.DataFrame, positions: Sequence[str], triangles: np.ndarray) -> np.ndarray:
+    """If another column of the vertices holds just the numbers that the triangles use, it says which vertex is which."""
+    used = np.unique(triangles)
+    for name, cells in vertices.items():
+        is_other = is_numeric(cells) and not any(same_name(name, position) for position in positions)
+        if is_other and np.array_equal(np.sort(numbers := cells.to_numpy(dtype=float)), used):
+            return np.argsort(numbers)[np.searchsorted(used, triangles)]
+    return triangles
 
 
 def _restore(vertices: ArrayLike, triangles: ArrayLike, coordinates: Sequence[str], crs: str | None) -> Mesh:

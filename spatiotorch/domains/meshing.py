@@ -13,9 +13,9 @@ from scipy.spatial import KDTree
 from spatiotorch.domains.coordinates import OUTLINE_TOLERANCE, describe_box, diagonal
 from spatiotorch.domains.elements import smallest_angles
 from spatiotorch.domains.knots import cluster_centres, distinct, thinned
+from spatiotorch.domains.limits import MAX_VERTICES, require_vertices
 from spatiotorch.errors import InputError, SpatiotorchWarning, TooLargeError
 
-MAX_VERTICES = 500_000
 # Kilometres given for metres make a cutoff a thousand times too small, which lands past this many to the diagonal.
 MAX_CUTOFFS_ACROSS = 10_000
 # Delaunay refinement may never end for larger angles.
@@ -46,6 +46,7 @@ def triangulate(
         raise InputError("The points lie on one line, so a mesh round them needs an `extension` above zero.")
     if max_edge is not None:
         seeds = np.vstack([seeds, _filling(region, seeds, max_edge)])
+    require_vertices(len(seeds), "Give a larger `cutoff` or `max_edge`, in the units of the coordinates.")
 
     outlines = []
     if boundary is not None or not extension:

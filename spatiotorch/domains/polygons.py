@@ -1,6 +1,5 @@
 """Boundaries and land as shapely polygons, from the forms in which people hold them."""
 
-import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,24 +7,18 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from spatiotorch.domains.coordinates import describe_box, planar_points, position_columns, to_degrees, to_kilometres
+from spatiotorch.domains.coordinates import describe_box, to_degrees, to_kilometres
+from spatiotorch.domains.outline_tables import outline_corners
 from spatiotorch.domains.validation import number_rows
 from spatiotorch.errors import InputError
-from spatiotorch.tables import column, has_column
 
 # A straight edge in longitude and latitude is a curve once projected: follow it in steps of this many degrees.
 DEGREE_STEP = 0.5
 
 
 def polygons_from_table(table: pd.DataFrame, coordinates: Sequence[str], what: str) -> list[shapely.Polygon]:
-    """Outlines from rows of corners in order. A column `polygon` tells outlines apart; one inside another is a hole."""
-    label = column(table, "polygon").name if has_column(table, "polygon") else None
-    positions = table if label is None else table.drop(columns=label)
-    corners = planar_points(table, position_columns(positions, coordinates, what), None)
-    outline = np.zeros(len(table), dtype=int) if label is None else pd.factorize(table[label])[0]
-    if table.empty or (outline < 0).any():
-        raise InputError(f"The {what} needs rows of corners, and a value in each row if it has a column 'polygon'.")
-    rings = [_polygon(corners[rows], what) for rows in pd.Series(outline).groupby(outline).indices.values()]
+    """Outlines from rows of corners, in any layout that `outline_corners` knows. One inside another is a hole."""
+    rings = [_polygon(corners, what) for corners in outline_corners(table, coordinates, what)]
     inner, outer = shapely.STRtree(rings).query(rings, predicate="within")
     depth = np.bincount(inner[inner != outer], minlength=len(rings))
     return [
@@ -35,17 +28,6 @@ def polygons_from_table(table: pd.DataFrame, coordinates: Sequence[str], what: s
         for i, ring in enumerate(rings)
         if depth[i] % 2 == 0
     ]
-
-
-def polygons_from_geojson(text: str, what: str) -> list[shapely.Geometry]:
-    """The geometries of a GeoJSON geometry, feature or collection."""
-    try:
-        document = json.loads(text)
-        features = document["features"] if document["type"] == "FeatureCollection" else [document]
-        geometries = [item["geometry"] if item["type"] == "Feature" else item for item in features]
-        return [shapely.geometry.shape(geometry) for geometry in geometries if geometry is not None]
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError, shapely.errors.ShapelyError) as error:
-        raise InputError(f"The {what} is not valid GeoJSON ({type(error).__name__}: {error}).") from error
 
 
 def planar_polygons(shapes: Any, crs: str | None, what: str) -> shapely.Geometry:

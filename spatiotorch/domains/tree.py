@@ -10,6 +10,7 @@ from typing import final
 import numpy as np
 import pandas as pd
 
+from spatiotorch.domains.limits import BYTES_PER_NODE, require_room
 from spatiotorch.domains.tree_formats import newick, parse_tree
 from spatiotorch.errors import InputError
 from spatiotorch.linalg.immutable import Constant
@@ -39,6 +40,9 @@ class Tree(Constant):
     ) -> None:
         super().__init__()
         self.source = source
+        require_room(
+            BYTES_PER_NODE * len(parents), f"A field on {source}", "Prune it to the species that were sampled."
+        )
         depths = [0.0] * len(parents)
         for node in range(1, len(parents)):
             depths[node] = depths[parents[node]] + lengths[node]

@@ -1,4 +1,4 @@
-"""Users' names as labels: never read as markup, and measured, so that they can be wrapped to the room that they have."""
+"""Users' names as labels: never read as markup, and wrapped to the room that they have."""
 
 import math
 import re
@@ -62,7 +62,7 @@ def wrap(label: Text, inches: float, lines: int = 3) -> float:
 
 
 def level_ticks(axis: Axis, levels: Sequence[object], inches: float, size: float = 9) -> None:
-    """Name the positions 0, 1, ... of an axis of that length. Names that are too wide to lie side by side stand upright,
+    """Name the positions 0, 1, ... of an axis of that length. Names too wide to lie side by side stand upright,
     and of more than there is room for, only every few are named."""
     slot, names = inches / max(1, len(levels)), [_one_line(level) for level in levels]
     across = axis.axis_name == "x"  # type: ignore[attr-defined]

@@ -13,6 +13,7 @@ from torch import Tensor
 from spatiotorch.errors import ConvergenceWarning, InputError
 from spatiotorch.laplace.posterior import MEMORY_MB, Estimate, Latent, Posterior
 from spatiotorch.nn.model import LatentModel
+from spatiotorch.results.grid import in_coordinates_of
 from spatiotorch.results.parameter_table import parameter_table
 from spatiotorch.results.prediction import prediction_table
 from spatiotorch.results.record import Check, Record
@@ -97,7 +98,7 @@ class Fit:
         if se:
             self.require_standard_errors()
         self.warn_unless_converged()
-        rows = self.table if table is None else table
+        rows = self.table if table is None else in_coordinates_of(self.model, self.table, table)
         return prediction_table(self.posterior, rows, se, offset, terms, level, memory_mb)
 
     def latent(self, term: str, *, se: bool = True) -> pd.DataFrame:

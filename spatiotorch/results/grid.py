@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from pandas.api.types import is_float_dtype
 
 from spatiotorch.conventions import conventions
+from spatiotorch.domains.gis_positions import data_crs, with_positions
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.messages import listing
 from spatiotorch.nn.model import LatentModel
@@ -84,6 +85,7 @@ class Cells:
         """Totals pass an `area`, and are then by year even if the model has no `time`. `times` replace the model's."""
         if not isinstance(grid, pd.DataFrame) or grid.empty:
             raise InputError("The grid must be a data frame with a row for each cell. Use spatiotorch.read_table.")
+        grid = in_coordinates_of(model, observations, grid)
         areas = cell_areas(1 if area is None else area, grid)
         table, regions = with_grouping(by, grid, "by")
         for name in regions.values():
@@ -163,6 +165,13 @@ class Cells:
         if (name := self.summed_over) is not None:
             fix = f"The copies differ in '{name}': keep one of its values, or ask for a total of each with `by`."
         return f"The grid has {what}, and each copy is added. {fix}"
+
+
+def in_coordinates_of(model: LatentModel, observations: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """A table from a GIS file with its positions in the columns, and the CRS, of the model's mesh."""
+    precisions = (slot.term.precision for slot in model.slots)
+    mesh = next((p.mesh for p in precisions if p is not None and p.mesh is not None), None)
+    return table if mesh is None else with_positions(table, mesh.coordinates, data_crs(mesh.crs, observations))
 
 
 def density_columns(model: LatentModel) -> list[str]:

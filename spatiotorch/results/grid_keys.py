@@ -132,10 +132,11 @@ def other_names(observations: pd.DataFrame, time: str, read: Collection[str]) ->
     own = column(observations, time)
     first = np.unique(_codes(own), return_index=True)[1]
     for name in read:
-        if has_column(observations, name) and (cells := column(observations, name)).name != own.name:
-            if cells.iloc[first].nunique() == len(first) > 1 and _follows(observations, name, time):
-                if names_time(name) or _matches(cells.iloc[first], own.iloc[first]).diagonal().all():
-                    yield name
+        if not has_column(observations, name) or (cells := column(observations, name)).name == own.name:
+            continue
+        is_one_each = cells.iloc[first].nunique() == len(first) > 1 and _follows(observations, name, time)
+        if is_one_each and (names_time(name) or _matches(cells.iloc[first], own.iloc[first]).diagonal().all()):
+            yield name
 
 
 def at_times(observations: pd.DataFrame, name: str, time: str, rows: pd.DataFrame) -> tuple[pd.Series, np.ndarray]:

@@ -50,7 +50,7 @@ _LISTED: list[type] = [
     operators.Ancestor, operators.Arrow, operators.Coefficient, operators.Diffusion, operators.Identity, operators.Lag,
     operators.Matrix, operators.Neighbours, operators.Sum, operators.Summand, Link,
     # What modules are given
-    Expression, Formula, Graph, Mesh, Tree,
+    Expression, Formula, Graph, Mesh, Tree, nn.Traits,
 ]
 # fmt: on
 CLASSES = {kind.__name__: kind for kind in _LISTED}
@@ -117,6 +117,7 @@ def _graph(adjacency: Any, labels: Any, centres: pd.DataFrame | None = None, cel
 
 _ARGUMENTS: dict[type, Callable[[Any], dict[str, Any]]] = {
     nn.LatentModel: _of_model,
+    nn.Barrier: lambda barrier: (arguments_of(barrier) or {}) | {"land": barrier.land},
     nn.Parameter: _of_parameter,
     Expression: lambda expression: {"text": expression.text},
     Formula: lambda formula: {"text": formula.text},

@@ -15,6 +15,7 @@ from spatiotorch.messages import listing
 # Names of an index that holds places in the user's file. No column is likely to share them, which pandas dislikes.
 LINE_INDEX = "line in file"
 ROW_INDEX = "row in file"
+ROW_NAMES = "row_names"  # the name of a first column that has none
 
 DROP_HINT = "Fill them in, or leave those rows out with a query such as `not is_missing({})`."
 PLAIN_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")

@@ -89,8 +89,8 @@ def holds_groups(table: pd.DataFrame, name: str) -> bool:
             )
         return True
     if all(label.isdecimal() for label in labels) and any(map(_PADDED.fullmatch, labels)):
-        _warn(f"{where} has numbers padded with zeros ({shown}), and each gets its own coefficient. {either}")
-        return True
+        _warn(f"{where} gets one slope, but its numbers are padded with zeros, as labels are ({shown}). {either}")
+        return False
     words = np.array([not re.fullmatch(LOOKS_NUMERIC, label) for label in labels])
     if not words.any():
         raise InputError(f"{where} holds numbers as text. {either}")

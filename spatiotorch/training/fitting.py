@@ -95,7 +95,7 @@ def fit(
         hooks += [Progress()] if progress else []
         for hook in hooks:
             stack.enter_context(closing(hook))
-        is_resumed = any([hook.restore(state) for hook in hooks]) or ckpt_path is not None
+        is_resumed = sum(hook.restore(state) for hook in hooks) > 0 or ckpt_path is not None
         folder = None if log_dir is None else new_run_folder(Path(log_dir).expanduser(), run_name, ckpt_path)
         try:
             if max_steps > 0 and not is_resumed:

@@ -33,9 +33,9 @@ def new_run_folder(log_dir: Path, name: str | None, checkpoint: str | os.PathLik
 
     A fit that goes on from a checkpoint gets the folder of the run that wrote it, if that is in `log_dir`.
     """
-    if checkpoint is not None and (earlier := _run_of(checkpoint)) is not None:
-        if earlier.is_dir() and earlier.is_relative_to(log_dir.resolve()):
-            return earlier
+    earlier = None if checkpoint is None else _run_of(checkpoint)
+    if earlier is not None and earlier.is_dir() and earlier.is_relative_to(log_dir.resolve()):
+        return earlier
     stem = "fit" if name is None else file_name(name, [])
     numbered = (log_dir / f"{stem}_{n}" for n in itertools.count(2))
     for folder in itertools.chain([log_dir if name is None else log_dir / stem], numbered):

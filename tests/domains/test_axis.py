@@ -136,5 +136,5 @@ def test_a_product_too_large_for_memory_names_its_longest_axis(monkeypatch):
     product = nn.Kronecker(nn.AR1("t"), nn.IID("site"))
     product.setup(table([2015, 2016, 2017] * 100).assign(site=range(300)))
     monkeypatch.setattr(memory, "available_memory", lambda device: 10**9)
-    with pytest.raises(TooLargeError, match="from 2015 to 20017.*3 have samples"):
+    with pytest.raises(TooLargeError, match=r"from 2015 to 20017.*3 have samples"):
         product.extend(table([20017]).assign(site=0))

@@ -26,7 +26,7 @@ def test_a_calibration_separates_a_gear_from_its_years(known):
 
 @pytest.mark.parametrize("known", [{}, {"fixed": {"fixed.C(year)[2023]": 1.0}}, {"start": {"fixed.old": 0.3}}])
 def test_what_leaves_them_collinear_is_refused(known):
-    with pytest.raises(InputError, match="old is determined by.*fix it or give it a prior"):
+    with pytest.raises(InputError, match=r"old is determined by.*fix it or give it a prior"):
         st.fit(nn.LatentModel("n", nn.Poisson(), {"fixed": nn.Fixed(FORMULA)}), HAULS, progress=False, **known)
 
 

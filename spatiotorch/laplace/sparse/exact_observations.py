@@ -8,7 +8,9 @@ from torch import Tensor
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.latent_layout import Layout
 from spatiotorch.laplace.likelihood_parts import Observed
-from spatiotorch.tables import describe_rows
+from spatiotorch.messages import listing
+from spatiotorch.nn.paths.axes import Nodes
+from spatiotorch.tables import Levels, describe_rows
 
 
 class ExactObservations:
@@ -25,6 +27,7 @@ class ExactObservations:
         self.positions = matrix.indices.astype(np.int64)
         repeated = np.bincount(self.positions)[self.positions] > 1
         if repeated.any():
+            _refuse_twin_tips(layout, table[repeated])
             raise InputError(
                 f"{describe_rows(table, repeated)} observe the same values more than once, which exact observations "
                 "cannot. Keep one row for each, or use the gaussian family."
@@ -41,3 +44,15 @@ class ExactObservations:
     def shifts(self, changes: Tensor, size: int) -> Tensor:
         """How u moves, (size, m), when the constants move by `changes` (rows, m)."""
         return changes.new_zeros(size, changes.shape[1]).index_copy(0, self._index, -changes / self._slopes[:, None])
+
+
+def _refuse_twin_tips(layout: Layout, rows: pd.DataFrame) -> None:
+    for nodes in (module for module in layout.model.modules() if isinstance(module, Nodes)):
+        species = Levels(rows, nodes.name).labels
+        at = nodes.tree.find(species)
+        if twins := [name for name, node in zip(species, at, strict=True) if (at == node).sum() > 1]:
+            raise InputError(
+                f"The tips {listing(twins)} of {nodes.tree.source} are joined by branches of length zero, so their "
+                "values cannot differ unless they have errors of measurement. Give those branches a length, keep one "
+                "species of each such group, or use the gaussian family."
+            )

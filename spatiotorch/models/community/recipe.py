@@ -61,7 +61,7 @@ class Community(SpeciesRecipe):
         interaction_matrix(species, **self.interactions.model_dump())
         likelihood = self._likelihood(species)
         mesh = self.mesh.build(table, self.coordinates, self.crs, context.files, owner="model")
-        space = self.mesh.matern(mesh, context.files, self.anisotropy)
+        space = self.mesh.matern(mesh, context.files, self.anisotropy, table)
         covariance = self.process_covariance
         parts: dict[str, dict[str, nn.Term]] = {}
         for position, name in enumerate(likelihood.predictors):

@@ -97,7 +97,8 @@ class Distribution(Recipe, PredictorSettings):
         matern = None
         if self.mesh is not None and any(settings.has_fields for settings in predictors.values()):
             mesh = self.mesh.build(table, self.coordinates, self.crs, context.files, owner="model")
-            matern = partial(self.mesh.matern, mesh, context.files, nn.Anisotropy() if self.anisotropy else False)
+            anisotropy = nn.Anisotropy() if self.anisotropy else False
+            matern = partial(self.mesh.matern, mesh, context.files, anisotropy, table)
         parts = {
             name: self._terms(settings, table, matern, position == likelihood.offset_predictor)
             for position, (name, settings) in enumerate(predictors.items())

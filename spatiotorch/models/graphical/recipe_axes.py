@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import Field as Setting
 from pydantic import model_validator
 
-from spatiotorch.config.base_settings import Settings
+from spatiotorch.config.base_settings import Settings, Time
 from spatiotorch.config.files import Files
 from spatiotorch.config.mesh_settings import MeshSettings
 from spatiotorch.domains.graph import Graph
@@ -40,7 +40,7 @@ class AxisSettings(Settings):
 
     type: Kind = "ordered"
     step: float = Setting(default=1, gt=0)
-    extra: list[float] = []
+    extra: list[Time] = []
     tree: str | None = None
     process: Literal["ornstein_uhlenbeck", "brownian", "independent"] = "ornstein_uhlenbeck"
     share_theta: bool = False
@@ -96,7 +96,7 @@ class AxisSettings(Settings):
             return Places(name, Graph.from_edges(files.table(self.graph), directed=self.directed))
         if self.mesh is not None:
             mesh = self.mesh.build(table, self.coordinates, self.crs, files, owner=f"axis {name}")
-            return self.mesh.matern(mesh, files)
+            return self.mesh.matern(mesh, files, table=table)
         return Steps(name, step=self.step, extra=self.extra) if self.type == "ordered" else IID(name)
 
     def select(self, name: str, table: pd.DataFrame, files: Files) -> pd.DataFrame:

@@ -167,7 +167,7 @@ class JointGP(SpeciesRecipe):
             return BasisProcess(inputs, settings.kernel, size=settings.size, boundary=settings.boundary, **sharing)
         coordinates = [text.strip("`") for text in inputs]
         mesh = settings.mesh.build(table, coordinates, settings.crs, context.files, owner=f"term {name}")
-        return CoregionalisedField(settings.mesh.matern(mesh, context.files), **sharing)
+        return CoregionalisedField(settings.mesh.matern(mesh, context.files, table=table), **sharing)
 
 
 def _family(species: str, setting: FamilySetting, effort: str | None) -> nn.Likelihood:

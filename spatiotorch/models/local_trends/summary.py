@@ -72,7 +72,7 @@ def summarise_trends(
     empty, and a column `note` says why.
 
     Args:
-        along: the column of the grid that plays the part of latitude, or a vector; by default the mesh's second coordinate.
+        along: the column or vector that plays the part of latitude; by default the mesh's second coordinate.
         by: a column of the grid that divides it into regions, or a vector with each cell's region.
         breaks: or else the values of `along` that do. A cell on a break belongs to the region above it.
     """

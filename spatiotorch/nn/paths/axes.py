@@ -1,5 +1,6 @@
 """Axes along which paths run. Each is a precision, Q = I, that knows which of its values a row of a table is at."""
 
+import warnings
 from collections.abc import Sequence
 from typing import final
 
@@ -9,10 +10,13 @@ import pandas as pd
 from spatiotorch.domains.axis import Axis
 from spatiotorch.domains.graph import Graph
 from spatiotorch.domains.tree import Tree
-from spatiotorch.errors import InputError
+from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.messages import listing
 from spatiotorch.nn.precisions.iid import Independent
 from spatiotorch.nn.precisions.series import Series
-from spatiotorch.tables import describe_rows
+from spatiotorch.tables import Levels, describe_rows
+
+MOST_ISLANDS = 0.5  # as a share of a graph's places. More of them are a sign of other names.
 
 
 @final
@@ -48,7 +52,10 @@ Ordered = Steps | Series
 
 @final
 class Places(Independent):
-    """The cells of a grid, which rows find by their coordinates, or the nodes of a graph, named in a column."""
+    """The cells of a grid, which rows find by their coordinates, or the nodes of a graph, named in a column.
+
+    A place that a graph does not list becomes an island, without neighbours, and draws a warning.
+    """
 
     def __init__(self, name: str, graph: Graph) -> None:
         super().__init__(name)
@@ -58,6 +65,31 @@ class Places(Independent):
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(self.entries().columns)
+
+    def setup(self, table: pd.DataFrame) -> None:
+        self.extend(table)
+
+    def covers(self, table: pd.DataFrame) -> bool:
+        return not self.graph.unlisted(table, self.name).any()
+
+    def extend(self, table: pd.DataFrame) -> None:
+        if not (unlisted := self.graph.unlisted(table, self.name)).any():
+            return
+        islands = Levels(table[unlisted], self.name).values
+        found = f"Column '{self.name}' has {listing(list(map(repr, islands)))} in {describe_rows(table, unlisted)}"
+        if len(islands) > MOST_ISLANDS * self.graph.size:
+            raise InputError(
+                f"{found}, but the graph's places have names such as {listing(self.graph.labels[:3])}. Spell them "
+                "alike, or list each island among the edges with a blank neighbour."
+            )
+        warnings.warn(
+            f"{found}, but no edge of the graph does. Such a place is taken for an island, without neighbours. To "
+            "confirm that, list it among the edges with a blank neighbour; else correct its name.",
+            SpatiotorchWarning,
+            stacklevel=2,
+        )
+        self.graph = self.graph.with_islands(islands)
+        self._resize(self.graph.size)
 
     def _positions(self, table: pd.DataFrame) -> np.ndarray:
         return self.graph.positions(table, self.name)

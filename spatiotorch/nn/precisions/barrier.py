@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from spatiotorch.domains.coordinates import describe_box
+from spatiotorch.domains.gis_positions import data_crs, placed, read_polygons
 from spatiotorch.domains.mesh import Mesh, Projection
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.nn.precisions.anisotropy import Anisotropy
@@ -29,12 +30,13 @@ class Barrier(MeshPrecision):
     """A Matérn field with nominal variance 1 in open water. The other arguments are those of `Matern`.
 
     Args:
-        land: shapely polygons, or one outline's corners, in the coordinates of the data. A triangle is land if its
-            centre is, so land narrower than the triangles lets correlation through.
+        land: shapely polygons, one outline's corners or a table of corners, in the coordinates of the data; or a GIS
+            file. A triangle is land if its centre is, so land narrower than the triangles lets correlation through.
         range_fraction: the range on land as a share of the range on water. It is not estimated.
 
     Attributes:
         on_land: a boolean for each triangle.
+        land: the shapes, in the coordinates of the data.
     """
 
     def __init__(
@@ -49,6 +51,8 @@ class Barrier(MeshPrecision):
     ) -> None:
         if not 0 < range_fraction <= 1:
             raise InputError(f"`range_fraction` must be above 0 and at most 1, not {range_fraction}.")
+        shapes, stated = read_polygons(land, mesh.coordinates, "land")
+        land = placed(shapes, stated, mesh.coordinates, data_crs(mesh.crs, None), mesh.vertices, "land")
         on_land = _on_land(mesh, land)
         where = f"The mesh spans {describe_box(mesh.vertices)}{'' if mesh.crs is None else ' km'}."
         if on_land.all():
@@ -61,7 +65,7 @@ class Barrier(MeshPrecision):
                 stacklevel=2,
             )
         super().__init__(mesh, np.where(on_land, range_fraction**2, 1.0), range, anisotropy, projection)
-        self.on_land, self.range_fraction, self._land = on_land, range_fraction, land
+        self.on_land, self.range_fraction, self.land = on_land, range_fraction, land
 
     def setup(self, table: pd.DataFrame) -> None:
         super().setup(table)
@@ -74,7 +78,7 @@ class Barrier(MeshPrecision):
             )
 
     def _follow_mesh(self, weights: np.ndarray | None = None) -> None:
-        self.on_land = _on_land(self.mesh, self._land)
+        self.on_land = _on_land(self.mesh, self.land)
         super()._follow_mesh(np.where(self.on_land, self.range_fraction**2, 1.0))
 
 

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.tables.read.limits import MAX_COLUMNS, check_shape
 
 Record = tuple[int, list[str]]
 
@@ -26,6 +27,22 @@ def split_text(text: str, name: str, delimiter: str | None) -> tuple[Iterator[Re
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"`delimiter` must be one character, 'tab' or 'space', not {delimiter!r}.")
     return _records(text, name, delimiter), delimiter
+
+
+def check_text_size(data: bytes, name: str) -> None:
+    """From the counts of line ends and delimiters, before any text is made."""
+    start = data[: 2**20]
+    lines = data.count(b"\n" if b"\n" in start else b"\r") + 1
+    separators = max(start.count(delimiter.encode()) for delimiter in _DELIMITERS[:4]) * len(data) / max(1, len(start))
+    # Delimiters within quotes count too, so a long row of text is left to the exact check of the header.
+    check_shape(lines, min(round(separators / lines) + 1, MAX_COLUMNS), name, characters=len(data))
+
+
+def quoted_positions(text: str, line: int, delimiter: str) -> set[int]:
+    """Which cells of a line are in quotes."""
+    lines = text[: 2**20].split("\n", line)
+    cells = re.sub(r'"[^"]*"', '"', lines[min(line, len(lines)) - 1]).split(None if delimiter == " " else delimiter)
+    return {position for position, cell in enumerate(cells) if '"' in cell}
 
 
 def _find_delimiter(text: str) -> str:

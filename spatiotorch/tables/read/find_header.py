@@ -13,7 +13,7 @@ from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.messages import listing, shorten
 from spatiotorch.tables.columns import LOOKS_NUMERIC
 from spatiotorch.tables.read.delimited import Record, not_blank
-from spatiotorch.tables.read.limits import check_expanded_size
+from spatiotorch.tables.read.limits import check_shape
 from spatiotorch.tables.read.parse_cells import FORMULA_START, means_missing
 
 _SAMPLE_RECORDS = 200
@@ -44,6 +44,20 @@ def _find_header(rows: list[list[str]]) -> int:
     return len(rows) - 1 if len(rows) > 1 and _numbers(rows[-1]) == 0 else 0
 
 
+def _names_one_column(rows: list[list[str]], like_r: bool) -> bool:
+    """Whether the first row names one column beside R's row names, and so only looks like a title."""
+    first, below = rows[0], rows[1:]
+    if _filled(first) != 1 or len(first) > 2 or not first[-1].strip() or first[-1].startswith("#") or _numbers(first):
+        return False
+    if not below or any(len(cells) != 2 for cells in below):
+        return False
+    # A header below a title would be unlike the rows under it.
+    kinds = [[_numbers([cell]) or means_missing(cell.strip()) for cell in cells] for cells in below[:2]]
+    if len(first) == 1 and kinds[0][0]:
+        return False
+    return any(kinds[0]) or (like_r and not any(kinds[-1]))
+
+
 def _starts_with_row_names(header: list[str], rows: list[list[str]]) -> bool:
     """R's write.table gives the row names no heading. An unquoted decimal comma also adds a cell, but no such names."""
     if not rows or any(len(cells) != len(header) + 1 for cells in rows) or not any(row[-1].strip() for row in rows):
@@ -71,7 +85,9 @@ def arrange(
         raise InputError(f"`header_row` is {header_row}, but that {unit} of {name} is empty. Count from 1.")
     if not sample:
         raise InputError(f"{name} is empty.")
-    at = 0 if header_row is not None else _find_header([cells for _, cells in sample])
+    check_shape(1, max(len(cells) for _, cells in sample), name)
+    rows = [cells for _, cells in sample]
+    at = 0 if header_row is not None or (unit == "line" and _names_one_column(rows, like_r)) else _find_header(rows)
     if at and _numbers(sample[at][1]) == _filled(sample[at][1]) and len(sample[at - 1][1]) == 1:
         # One column of decimal commas, split in two: its name is no title.
         at -= len(sample[at][1]) == 2
@@ -162,7 +178,7 @@ def _gather(
 
     def store() -> None:
         # Python strings take ten times the memory of Arrow's, so only a batch of them exists at a time.
-        check_expanded_size(4 * width * len(places), name)
+        check_shape(len(places), width, name)
         for i, chunk in enumerate(chunks):
             chunk.append(pa.array(batch[i::width], type=pa.string()))
         batch.clear()

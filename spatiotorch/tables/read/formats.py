@@ -1,4 +1,4 @@
-"""The binary formats: Excel workbooks, Parquet, and R's .rds and .rda."""
+"""The binary formats: Excel workbooks and Parquet."""
 
 import contextlib
 import datetime
@@ -6,19 +6,17 @@ import io
 import itertools
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+import zipfile
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from spatiotorch.errors import InputError
+from spatiotorch.errors import InputError, TooLargeError
 from spatiotorch.messages import listing, shorten
 from spatiotorch.tables.columns import tidy
 from spatiotorch.tables.read.delimited import Record
-from spatiotorch.tables.read.limits import check_expanded_size
-
-R_MAGIC = re.compile(rb"(RD[XAB][23]\r?\n)|[XB]\n[\x00\x02\x03]\x00|A\r?\n[23]\r?\n\d{6}\r?\n")
+from spatiotorch.tables.read.limits import MAX_WORKBOOK_BYTES, check_expanded_size, check_shape
 
 
 @contextlib.contextmanager
@@ -78,6 +76,12 @@ def excel_records(data: bytes, name: str, sheet: str | int | None, decimal: str 
     """A worksheet's rows as text, since titles and numbers typed as text need the same care as in a CSV file."""
     import openpyxl
 
+    with library_errors(name, "an Excel workbook"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if (size := sum(member.file_size for member in archive.infolist())) > MAX_WORKBOOK_BYTES:
+            raise TooLargeError(
+                f"The workbook {name} expands to {size / 2**20:,.0f} MiB; the limit is "
+                f"{MAX_WORKBOOK_BYTES / 2**20:,.0f} MiB. Save the table as CSV or Parquet."
+            )
     with (
         library_errors(name, "an Excel workbook"),
         contextlib.closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book,
@@ -103,8 +107,9 @@ def parquet_frame(data: bytes, name: str) -> pd.DataFrame:
 
     with library_errors(name, "Parquet"):
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
+        check_shape(file.metadata.num_rows, file.metadata.num_columns, name)
         stored = sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups))
-        check_expanded_size(max(stored, 8 * file.metadata.num_rows * file.metadata.num_columns), name)
+        check_expanded_size(stored, name)
         frame = arrow_frame(file.read())
         return frame.reset_index() if any(frame.index.names) else frame
 
@@ -114,59 +119,3 @@ def arrow_frame(table: Any) -> pd.DataFrame:
 
     # As floats, which pandas makes of whole numbers with gaps, long identifiers would lose digits and merge.
     return table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}.get)
-
-
-def r_frame(data: bytes, name: str, sheet: str | int | None, encoding: str | None) -> pd.DataFrame:
-    """The data frame of an .rds file, or one of those in an .rda file. R is not run."""
-    import rdata
-
-    size = len(data)
-
-    def bounded(constructor: Any) -> Any:
-        # R stores 1:n as three numbers, whatever n is.
-        def construct(state: Any) -> Any:
-            nonlocal size
-            size += 8 * int(state.value[0])
-            check_expanded_size(size, name)
-            return constructor(state)
-
-        return construct
-
-    is_workspace = data.startswith(b"RD")
-    expanders = {
-        kind: bounded(constructor) if kind.startswith(b"compact") else constructor
-        for kind, constructor in rdata.parser.DEFAULT_ALTREP_MAP.items()
-    }
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _r_dates, "POSIXct": _r_times, "integer64": _r_integers}
-    classes |= {"factor": _r_factor, "ordered": _r_factor}
-    with library_errors(name, "R data"):
-        extension = ".rda" if is_workspace else ".rds"
-        parsed = rdata.parser.parse_data(data, altrep_constructor_dict=expanders, extension=extension)
-        content = rdata.conversion.convert(parsed, constructor_dict=classes, default_encoding=encoding)
-    if not isinstance(content, pd.DataFrame):
-        objects = content if isinstance(content, dict) else {}
-        frames = {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
-        content = frames[choose(list(frames), sheet, name, "data frames")]
-    if content.index.dtype.kind not in "iuf" and not all(str(label).isdecimal() for label in content.index):
-        content.insert(0, "", [str(label) for label in content.index])
-    return content
-
-
-def _r_factor(codes: np.ndarray, attributes: Mapping[str, Any]) -> pd.Categorical:
-    levels = pd.Index([None if level is None else str(level) for level in attributes["levels"]], dtype=object)
-    cells = np.array([None, *levels], dtype=object)[np.ma.filled(codes, 0)]
-    return pd.Categorical(cells, categories=levels.dropna().tolist())
-
-
-def _r_times(seconds: np.ndarray, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
-    return pd.to_datetime(np.ma.filled(seconds.astype(np.float64), np.nan), unit="s")
-
-
-def _r_dates(days: np.ndarray, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
-    return _r_times(days.astype(np.float64) * 86400, attributes)
-
-
-def _r_integers(bits: np.ndarray, attributes: Mapping[str, Any]) -> pd.arrays.IntegerArray:
-    """data.table keeps long whole numbers in the bits of doubles, with the smallest for NA."""
-    values = np.asarray(bits, dtype=np.float64).view(np.int64)
-    return pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min)

@@ -8,9 +8,8 @@ MAX_EXPANDED_BYTES = 2**30
 MAX_CELLS = 100_000_000
 # Above a worksheet's 16,384. Each column has a fixed cost, here and in pandas, however few its rows.
 MAX_COLUMNS = 25_000
-# Workbooks and R's text are parsed cell by cell in Python, at these sizes in about a minute.
+# A workbook is parsed cell by cell in Python, at this size in about a minute.
 MAX_WORKBOOK_BYTES = 2**28
-MAX_R_OBJECTS = 5_000_000
 
 # Memory at the peak of reading, measured and rounded up.
 BYTES_PER_CELL = 32

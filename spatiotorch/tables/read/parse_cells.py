@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,8 @@ _MISSING_AMONG_NUMBERS = (
 )
 _SPACES = " \t\n\u00a0\u2007\u2009\u202f\u200b\ufeff\u3000"
 _GROUP_SPACES = " \u00a0\u2009\u202f'’"
+_CELLS_IN_A_BLOCK = 200_000
+_MOST_LABELS = 10_000
 _OTHER = {".": ",", ",": "."}
 # How write_csv marks text that a spreadsheet would take for a formula.
 FORMULA_START = r"'*[=+\-@\t\r]"
@@ -46,49 +48,110 @@ def _blank_out(cells: pa.ChunkedArray, compared: pa.ChunkedArray, spellings: Ite
     return pc.if_else(pc.is_in(compared, pa.array(list(spellings), cells.type)), None, cells)
 
 
+@final
+class _Block:
+    """Neighbouring columns as one array, because each call of Arrow has a cost however few the cells.
+
+    Attributes:
+        text: the cells, trimmed and with the usual spellings of "missing" blank. In `bare` the rarer ones are too.
+    """
+
+    def __init__(self, columns: list[pa.ChunkedArray], missing: list[str]) -> None:
+        self.rows = len(columns[0])
+        cells = pa.chunked_array([chunk for column in columns for chunk in column.chunks])
+        cells = pc.utf8_trim(cells.combine_chunks() if len(columns) > 1 else cells, _SPACES)
+        self.text = _blank_out(cells, cells, [*ALWAYS_MISSING, *missing])
+        self.bare = _blank_out(self.text, pc.utf8_lower(self.text), _MISSING_AMONG_NUMBERS)
+        self._found: dict[tuple[str, bool], np.ndarray] = {}
+
+    def count(self, pattern: str, matching: bool) -> np.ndarray:
+        """For each column, the cells that are not missing and match the pattern, or else do not."""
+        if (pattern, matching) not in self._found:
+            matches = pc.fill_null(pc.match_substring_regex(self.bare, pattern), not matching)
+            self._found[pattern, matching] = (np.asarray(matches).reshape(-1, self.rows) == matching).sum(axis=1)
+        return self._found[pattern, matching]
+
+
+@final
+class _Column:
+    def __init__(self, block: _Block, position: int) -> None:
+        self._block, self._position = block, position
+        self.text, self.bare = (cells.slice(position * block.rows, block.rows) for cells in (block.text, block.bare))
+
+    def all(self, pattern: str) -> bool:
+        return not self._block.count(pattern, False)[self._position]
+
+    def any(self, pattern: str) -> bool:
+        return bool(self._block.count(pattern, True)[self._position])
+
+
 def convert(
-    columns: dict[str, pa.ChunkedArray],
+    given: dict[str, pa.ChunkedArray],
     places: pd.Index,
     name: str,
     missing: list[str],
     decimal: str | None,
     delimiter: str | None,
-) -> dict[str, Any]:
-    """Each column in the type that all its cells fit. `delimiter` is None for a worksheet."""
-    trimmed = {heading: pc.utf8_trim(cells, _SPACES) for heading, cells in columns.items()}
-    text = {heading: _blank_out(cells, cells, [*ALWAYS_MISSING, *missing]) for heading, cells in trimmed.items()}
-    bare = {heading: _blank_out(cells, pc.utf8_lower(cells), _MISSING_AMONG_NUMBERS) for heading, cells in text.items()}
+) -> tuple[dict[str, Any], dict[str, list[str]]]:
+    """Each column in the type that all its cells fit, and two spellings of one number for those that had such.
+
+    `delimiter` is None for a worksheet.
+    """
+    headings, width, columns = list(given), max(1, _CELLS_IN_A_BLOCK // len(places)), {}
+    for start in range(0, len(headings), width):
+        block = _Block([given[heading] for heading in headings[start : start + width]], missing)
+        columns |= {heading: _Column(block, i) for i, heading in enumerate(headings[start : start + width])}
     fits = {
-        heading: [mark for mark in decimal or ".," if _fits(cells, mark)]
-        for heading, cells in bare.items()
-        if cells.null_count < len(cells) or text[heading].null_count == len(cells)
+        heading: [mark for mark in decimal or ".," if column.all(_pattern(mark))]
+        for heading, column in columns.items()
+        if column.bare.null_count < len(places) or column.text.null_count == len(places)
     }
     evidence = {marks[0] for marks in fits.values() if len(marks) == 1}
-    converted = {}
-    for heading, cells in bare.items():
+    converted, merged = {}, {}
+    for heading, column in columns.items():
         marks = fits.get(heading, [])
-        if len(marks) == 2:
-            marks = [_settle_mark(cells, heading, places, name, evidence, delimiter)]
+        if len(marks) == 2 and not column.any("[.,]"):
+            marks = [] if _holds_labels(column) else ["."]
+        elif len(marks) == 2:
+            marks = [_settle_mark(column.bare, heading, places, name, evidence, delimiter)]
         elif marks == [","] and delimiter == "," and "." in evidence:
             # Among decimal points, a quoted "1,2" is more likely a list than a number.
             marks = []
-        values = _numbers(cells, marks[0]) if marks else _truth_values(cells)
-        converted[heading] = _text(text[heading]) if values is None else values
-    return converted
+        elif marks and decimal and _holds_labels(column):
+            marks = []
+        values = _numbers(column, marks[0]) if marks else _truth_values(column)
+        converted[heading] = _text(column.text) if values is None else values
+        if marks and values is not None and (spellings := _merged_spellings(column)):
+            merged[heading] = spellings
+    return converted, merged
 
 
-def _fits(cells: pa.ChunkedArray, mark: str) -> bool:
-    # Most columns that do not fit show it in their first rows.
-    return all(_all(pc.match_substring_regex(part, _pattern(mark))) for part in (cells[:100], cells))
+def _holds_labels(column: _Column) -> bool:
+    """Codes such as 01E1 and 007 would lose their spelling as numbers, and some would become one."""
+    if not column.any("^(0[0-9]|[0-9]+[Ee][0-9]+$)") or not column.all("^[0-9]+([Ee][0-9]+)?$"):
+        return False
+    cells = pc.unique(column.bare.drop_null())
+    lengths = pc.min_max(pc.utf8_length(cells)).as_py()
+    if column.any("[Ee]"):
+        return lengths["min"] == lengths["max"] or column.any("^0[0-9]")
+    # Months, days and hours are padded too, and are numbers.
+    return column.any("^0[0-9][0-9]") or len(pc.unique(pc.utf8_ltrim(cells, "0"))) < len(cells)
+
+
+def _merged_spellings(column: _Column) -> list[str]:
+    """Such as 1.1 and 1.10, which may be the first and the tenth station of a transect."""
+    if not column.any("[.,][0-9]*[1-9]0+$") or len(cells := pc.unique(column.bare.drop_null())) > _MOST_LABELS:
+        return []
+    spellings = set(cells.to_pylist())
+    longer = sorted(cell for cell in spellings if re.search("[.,][0-9]*[1-9]0+$", cell))
+    return next(([cell.rstrip("0"), cell] for cell in longer if cell.rstrip("0") in spellings), [])
 
 
 def _settle_mark(
     cells: pa.ChunkedArray, heading: str, places: pd.Index, name: str, evidence: set[str], delimiter: str | None
 ) -> str:
-    """The decimal mark of a column that reads either way: whole numbers, or only the like of 1.234 and 1,234."""
+    """The decimal mark of a column that has only the like of 1.234 and 1,234."""
     marked = pc.index(pc.match_substring_regex(cells, "[.,]"), True).as_py()
-    if marked < 0:
-        return "."
     cell = cells[marked].as_py()
     seen = "." if "." in cell else ","
     if evidence == {seen} or (seen == "." and not evidence and delimiter != ";"):
@@ -99,7 +162,7 @@ def _settle_mark(
             f"{where} was read as {cell.replace(seen, '')}, since other columns have '{_OTHER[seen]}' as their decimal "
             "mark. Set `decimal` to confirm that.",
             SpatiotorchWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
         return _OTHER[seen]
     raise InputError(
@@ -108,24 +171,26 @@ def _settle_mark(
     )
 
 
-def _numbers(cells: pa.ChunkedArray, mark: str) -> np.ndarray | None:
-    if not _all(pc.match_substring_regex(cells, r"^[-0-9.e]*$" if mark == "." else "^[-0-9]*$")):
+def _numbers(column: _Column, mark: str) -> np.ndarray | None:
+    cells = column.bare
+    if not column.all(r"^[-0-9.e]*$" if mark == "." else "^[-0-9]*$"):
         cells = pc.replace_substring_regex(cells, f"^\\+|[{_OTHER[mark]}{_GROUP_SPACES}]", "")
         cells = pc.replace_substring(pc.replace_substring(cells, mark, "."), "−", "-")
-    if _all(pc.match_substring_regex(cells, "^-?[0-9]+$")):
-        digits = pc.max(pc.utf8_length(pc.utf8_ltrim(cells, "-"))).as_py() or 0
+    if not column.any(f"(?i)[{mark}ei]"):
+        digits = pc.max(pc.utf8_length(pc.utf8_ltrim(cells, "-"))).as_py() if column.any(".{16}") else 0
         if digits <= 18 and not cells.null_count:
             return np.array(cells.cast(pa.int64()))
         if digits > 15:
             # Long tag numbers would lose their last digits as floats, and merge.
             return None
-    return np.array(cells.cast(pa.float64()))
+    return np.array(cells.cast(pa.float64()).to_numpy(zero_copy_only=False))
 
 
-def _truth_values(cells: pa.ChunkedArray) -> Any:
-    lower = pc.utf8_lower(cells)
-    if cells.null_count == len(cells) or not _all(pc.is_in(lower.drop_null(), pa.array(["true", "false"]))):
+def _truth_values(column: _Column) -> Any:
+    cells = column.bare
+    if cells.null_count == len(cells) or not column.all("(?i)^(true|false)$"):
         return None
+    lower = pc.utf8_lower(cells)
     truth = pd.array(pc.equal(lower, "true").to_pylist(), dtype="boolean")
     return truth if cells.null_count else truth.to_numpy(dtype=bool)
 

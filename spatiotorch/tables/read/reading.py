@@ -6,22 +6,25 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from spatiotorch.dates import ISO, dates_in_order, write_date
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.messages import listing
-from spatiotorch.tables.columns import LINE_INDEX, ROW_INDEX, describe_rows, is_numeric, tidy
-from spatiotorch.tables.read import formats
-from spatiotorch.tables.read.delimited import split_text
+from spatiotorch.tables.columns import LINE_INDEX, ROW_INDEX, ROW_NAMES, describe_rows, is_numeric, tidy
+from spatiotorch.tables.missing_codes import announce_codes, equals_code
+from spatiotorch.tables.numbers_as_text import MERGED_SPELLINGS, QUOTED_COLUMNS
+from spatiotorch.tables.read import formats, gis
+from spatiotorch.tables.read.delimited import check_text_size, quoted_positions, split_text
 from spatiotorch.tables.read.files import decode, is_compressed, read_bytes
 from spatiotorch.tables.read.find_header import arrange
+from spatiotorch.tables.read.geometry import add_geometry
 from spatiotorch.tables.read.parse_cells import ALWAYS_MISSING, convert, declared_missing
-
-_SUSPECT_CODES = (-999, -9999, -99999)
-_ROW_NAMES = "row_names"
+from spatiotorch.tables.read.r_data import R_MAGIC, r_frame
+from spatiotorch.tables.read.rasters import raster_frame
 
 
 def read_table(
@@ -33,50 +36,106 @@ def read_table(
     decimal: str | None = None,
     sheet: str | int | None = None,
     header_row: int | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
 ) -> pd.DataFrame:
-    """Read delimited text, Excel, Parquet or R data, compressed or not; or tidy a copy of a data frame.
+    """Read delimited text, Excel, Parquet, R data or a GIS file, compressed or not; or tidy a copy of a data frame.
 
     The format is found from the content. The index holds each row's line or row number in the file, and
     `attrs["source"]` the file's name, so that later errors can point to the user's own rows.
 
     Args:
+        source: A path or a data frame.
         missing: Codes that mean "no value" besides the usual spellings, such as -999.
         encoding: The code page of text that is not Unicode, such as "cp1250".
         delimiter: The character between cells, or "tab" or "space".
         decimal: The decimal mark, "." or ",".
-        sheet: The name of a worksheet, or of a data frame in an R file.
+        sheet: The name of a worksheet, of a table in an R file, or of a GIS file's layer, band or variable.
         header_row: The line or row that holds the column names, counting from 1.
+        date_order: Whether dates such as 03/04/2020 have the day first, "dmy", or the month, "mdy".
+
+    Returns:
+        The table. That of a GIS file has the positions as columns, and their CRS in `attrs["crs"]`.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
-    missing_texts, missing_numbers = declared_missing(missing)
+    if date_order not in (None, "dmy", "mdy"):
+        raise InputError(f"`date_order` must be 'dmy' or 'mdy', not {date_order!r}.")
+    texts, numbers = declared_missing(missing)
     if isinstance(source, pd.DataFrame):
-        return _apply_codes(_tidy_frame(source, missing_texts), missing_numbers)
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"A table must be a path or a pandas data frame, not a {type(source).__name__}.")
-    path = Path(source).expanduser()
-    name, data = path.name, read_bytes(path)
-    _refuse_other_formats(data, name)
-    if data.startswith(b"PAR1\x15") or path.suffix.lower() == ".parquet":
-        table = _number_rows(_tidy_frame(formats.parquet_frame(data, name), missing_texts), name)
-    elif formats.R_MAGIC.match(data):
-        table = _number_rows(_tidy_frame(formats.r_frame(data, name, sheet, encoding), missing_texts), name)
-    else:
-        like_r = False
-        if is_workbook := data.startswith(b"PK\x03\x04"):
-            records, delimiter = iter(formats.excel_records(data, name, sheet, decimal)), None
+        table = _tidy_frame(source, texts)
+    elif isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        data = read_bytes(path)
+        _refuse_other_formats(data, path.name)
+        if (frame := _typed_frame(path, data, sheet, encoding)) is not None:
+            table = _number_rows(_tidy_frame(frame, texts), path.name)
         else:
-            text = decode(data, name, encoding)
-            records, delimiter = split_text(text, name, delimiter)
-            like_r = delimiter == " " or bool(re.match(r'".*"\n"', text))
-        header, cells, places = arrange(records, name, "row" if is_workbook else "line", header_row, like_r)
-        index = pd.Index(places, name=ROW_INDEX if is_workbook else LINE_INDEX)
-        columns = convert(
-            dict(zip(_headings(header), cells, strict=True)), index, name, missing_texts, decimal, delimiter
-        )
-        table = _drop_unnamed(pd.DataFrame(columns, index=index), header)
-    table.attrs = {"source": name}
-    return _apply_codes(table, missing_numbers)
+            table = _text_table(data, path.name, texts, encoding, delimiter, decimal, sheet, header_row)
+        table.attrs["source"] = path.name
+    else:
+        raise InputError(f"A table must be a path or a pandas data frame, not a {type(source).__name__}.")
+    _blank_codes(table, numbers)
+    if date_order is not None:
+        _spell_out_dates(table, date_order)
+    announce_codes(table, (cells for _, cells in table.items()))
+    return table
+
+
+def _typed_frame(path: Path, data: bytes, sheet: str | int | None, encoding: str | None) -> pd.DataFrame | None:
+    """The table of a format whose columns have types of their own; None for text and workbooks."""
+    if data.startswith(b"PAR1\x15") or path.suffix.lower() == ".parquet":
+        frame = formats.parquet_frame(data, path.name)
+        frame.attrs = {}
+        return frame
+    if R_MAGIC.match(data):
+        return r_frame(data, path.name, sheet, encoding)
+    if (kind := gis.gis_format(data)) is None:
+        return None
+    if kind in (gis.GEOTIFF, gis.NETCDF):
+        return raster_frame(path, data, kind, sheet)
+    frame, shapes, crs = gis.read_features(path, data, kind, sheet, encoding)
+    if not len(frame) and (shapes is None or not len(shapes)):
+        raise InputError(f"The {kind} {path.name} has no features.")
+    return frame if shapes is None else add_geometry(frame.reindex(range(len(shapes))), shapes, crs)
+
+
+def _text_table(
+    data: bytes,
+    name: str,
+    missing: list[str],
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    sheet: str | int | None,
+    header_row: int | None,
+) -> pd.DataFrame:
+    text, like_r = "", False
+    if is_workbook := data.startswith(b"PK\x03\x04"):
+        records, delimiter = iter(formats.excel_records(data, name, sheet, decimal)), None
+    else:
+        check_text_size(data, name)
+        text = decode(data, name, encoding)
+        records, delimiter = split_text(text, name, delimiter)
+        like_r = delimiter == " " or bool(re.match(r'".*"\n"', text))
+    header, cells, places = arrange(records, name, "row" if is_workbook else "line", header_row, like_r)
+    index, names = pd.Index(places, name=ROW_INDEX if is_workbook else LINE_INDEX), _headings(header)
+    columns, merged = convert(dict(zip(names, cells, strict=True)), index, name, missing, decimal, delimiter)
+    useless = [n for n, heading in zip(names, header, strict=True) if not tidy(heading) and _is_margin(n, columns[n])]
+    table = pd.DataFrame({n: values for n, values in columns.items() if n not in useless}, index=index)
+    if merged:
+        table.attrs[MERGED_SPELLINGS] = merged
+    if delimiter is not None and (quoted := _quoted_numbers(text, int(places[0]), delimiter, columns, useless)):
+        table.attrs[QUOTED_COLUMNS] = quoted
+    return table
+
+
+def _quoted_numbers(text: str, line: int, delimiter: str, columns: dict[str, Any], useless: list[str]) -> list[str]:
+    """R quotes the labels of a factor, and no numbers. A file that quotes every number says nothing by it."""
+    positions = quoted_positions(text, line, delimiter)
+    numbers = {n: i in positions for i, (n, values) in enumerate(columns.items()) if values.dtype.kind in "if"}
+    if all(numbers.values()):
+        return []
+    return [n for n, is_quoted in numbers.items() if is_quoted and columns[n].dtype.kind == "i" and n not in useless]
 
 
 def _refuse_other_formats(data: bytes, name: str) -> None:
@@ -90,19 +149,17 @@ def _refuse_other_formats(data: bytes, name: str) -> None:
 
 def _headings(header: Iterable[Any]) -> list[str]:
     """Tidy, distinct names. No column keeps a repeated name, so none is used in place of another by accident."""
-    names = [tidy(heading) or (f"column_{i + 1}" if i else _ROW_NAMES) for i, heading in enumerate(header)]
+    names = [tidy(heading) or (f"column_{i + 1}" if i else ROW_NAMES) for i, heading in enumerate(header)]
     while (counts := Counter(names)) and max(counts.values()) > 1:
         names = [name if counts[name] == 1 else f"{name} (column {i + 1})" for i, name in enumerate(names)]
     return names
 
 
-def _drop_unnamed(table: pd.DataFrame, header: list[str]) -> pd.DataFrame:
-    """Without empty margins, and without the row numbers that R and pandas write in front."""
-    unnamed = [table.columns[i] for i, heading in enumerate(header) if not tidy(heading)]
-    useless = [name for name in unnamed if table[name].isna().all()]
-    if _ROW_NAMES in unnamed and table[_ROW_NAMES].dtype.kind == "i":
-        useless.append(_ROW_NAMES)
-    return table.drop(columns=useless)
+def _is_margin(name: str, values: Any) -> bool:
+    """Whether an unnamed column is empty, or holds the row numbers that R and pandas write in front."""
+    if name == ROW_NAMES and values.dtype.kind == "i":
+        return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
+    return bool(pd.isna(values).all())
 
 
 def _number_rows(table: pd.DataFrame, name: str) -> pd.DataFrame:
@@ -130,39 +187,36 @@ def _tidy_frame(frame: pd.DataFrame, missing: list[str]) -> pd.DataFrame:
     return table
 
 
-def _apply_codes(table: pd.DataFrame, declared: list[float]) -> pd.DataFrame:
-    """Blank out the declared numbers, and warn of undeclared ones that are seldom real values."""
-    suspects: dict[int, tuple[list[str], np.ndarray]] = {}
+def _blank_codes(table: pd.DataFrame, declared: list[float]) -> None:
+    for name, cells in list(table.items()) if declared else ():
+        if cells.dtype.kind in "iuf":
+            values = cells.to_numpy(np.float64, na_value=np.nan)
+            if (coded := np.any([equals_code(values, code) for code in declared], axis=0)).any():
+                table[name] = np.where(coded, np.nan, values)
+        elif cells.dtype.kind == "O":
+            coded = pd.to_numeric(cells.astype(str), errors="coerce").isin(declared).to_numpy()
+            if isinstance(cells.dtype, pd.CategoricalDtype):
+                table[name] = cells.cat.remove_categories(list(set(cells[coded]))).array
+            else:
+                table[name] = cells.mask(coded).array
+
+
+def _spell_out_dates(table: pd.DataFrame, order: str) -> None:
+    """Write dates such as 03/04/2020 in the standard form, which can be read in only one way."""
+    found = False
     for name, cells in list(table.items()):
-        if cells.dtype.kind not in "iuf":
-            if declared and cells.dtype.kind == "O":
-                coded = pd.to_numeric(cells.astype(str), errors="coerce").isin(declared).to_numpy()
-                if isinstance(cells.dtype, pd.CategoricalDtype):
-                    table[name] = cells.cat.remove_categories(list(set(cells[coded]))).array
-                else:
-                    table[name] = cells.mask(coded).array
+        labels = cells.dropna().unique().tolist() if cells.dtype.kind == "O" else []
+        if not all(isinstance(label, str) for label in labels) or (dates := dates_in_order(labels, order)) is None:
             continue
-        values = cells.to_numpy(np.float64, na_value=np.nan)
-        # In single precision the stored code is the nearest such number to the declared one.
-        coded = np.isin(values, np.array(declared, dtype=np.float32 if cells.dtype == np.float32 else np.float64))
-        if coded.any():
-            table[name] = np.where(coded, np.nan, values)
-        for code in _SUSPECT_CODES:
-            if code not in declared and (found := values == code).any() and _stands_out(values, code):
-                names, rows = suspects.get(code, ([], found))
-                suspects[code] = [*names, f"'{name}'"], rows | found
-    for code, (names, rows) in suspects.items():
-        warnings.warn(
-            f"{code} stands in {describe_rows(table, rows)}, in column{'s' * (len(names) > 1)} {listing(names)}, and "
-            f"was read as a number. If it means that there is no value, set `missing` to [{code}].",
-            SpatiotorchWarning,
-            stacklevel=3,
+        if wrong := [label for label, date in zip(labels, dates, strict=True) if date is None]:
+            raise InputError(
+                f"With `date_order` '{order}', column '{name}' has no date in {describe_rows(table, cells.isin(wrong))}: "
+                f"{listing(wrong)}. Use the other order, or correct those cells."
+            )
+        spelt = {label: write_date(date, ISO) for label, date in zip(labels, dates, strict=True) if date}
+        table[name], found = cells.astype(object).map(spelt).array, True
+    if not found:
+        message = (
+            f"`date_order` does nothing: no column of {table.attrs.get('source', 'the table')} is like 03/04/2020."
         )
-    return table
-
-
-def _stands_out(values: np.ndarray, code: int) -> bool:
-    """In a run of haul numbers or of whole-metre elevations, -999 is a value like its neighbours."""
-    near = values[(np.abs(values - code) <= 0.02 * abs(code)) & (values != code) & (values == np.round(values))]
-    counts = np.unique(near, return_counts=True)[1]
-    return len(counts) < 3 or bool((values == code).sum() > 2 * counts.max())
+        warnings.warn(message, SpatiotorchWarning, stacklevel=3)
