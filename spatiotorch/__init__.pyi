@@ -28,6 +28,7 @@ from .laplace.module import Laplace as Laplace
 from .parallel import run_many as run_many
 from .results.fit import Fit as Fit
 from .runs.loading import load as load
+from .runs.report import report as report
 from .simulate.responses import simulate_responses as simulate_responses
 from .simulate.survey import simulate_survey as simulate_survey
 from .tables import read_table as read_table

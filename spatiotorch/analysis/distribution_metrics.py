@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 import torch
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtri
 
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.positions import Along, holds_longitudes, positions_along
@@ -25,9 +25,13 @@ from spatiotorch.domains.longitudes import circles_the_globe
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import MEMORY_MB, Sums
 from spatiotorch.results.fit import Fit
-from spatiotorch.results.grid import NO_AREA, Cells
+from spatiotorch.results.grid import COUNTED_AS_ONE, NO_AREA, Cells
 from spatiotorch.results.intervals import normal_quantile
 from spatiotorch.results.row_arguments import Grouping, PerRow
+
+# The error of a share changes along the range, so it is also taken this many standard errors to each side of an edge.
+_ASIDE = 1.5
+_NORMAL_SCORES = ndtri((np.arange(400) + 0.5) / 400)
 
 
 def centre_of_gravity(
@@ -87,7 +91,7 @@ def effective_area(
         estimate, log_se = total**2 / squares, _combined_error(covariance, 2 / total, -1 / squares)
         lower, upper = estimate * np.exp(-reach * log_se), estimate * np.exp(reach * log_se)
     columns = {"estimate": estimate, "se": estimate * log_se, "log_se": log_se, "lower": lower, "upper": upper}
-    return population.frame([columns])
+    return population.frame([columns | {"note": COUNTED_AS_ONE * population.cells.counts_cells}])
 
 
 def range_edges(
@@ -104,10 +108,10 @@ def range_edges(
     """The positions below which given shares of the population lie: as `centre_of_gravity`, for each `quantile`.
 
     What lies at one value of `along` is spread evenly to halfway to the next values, so an edge moves smoothly through
-    a cell. The interval is Woodruff's: that of the logit of the share below the edge, carried back to positions. It
-    need not be symmetric, and `se` is the width of the 95% interval over 3.92.
+    a cell. An edge lies below a position when the share below that position exceeds the quantile, and the logit of that
+    share is nearly normal. This gives the edge's distribution, with its `se` and an interval that need not be symmetric.
     """
-    reach, usual = normal_quantile(level), normal_quantile(0.95)
+    reach = normal_quantile(level)
     shares = np.atleast_1d(np.asarray(quantiles, dtype=float))
     if shares.ndim > 1 or not len(shares) or not ((shares > 0) & (shares < 1)).all():
         raise InputError(f"Quantiles must lie strictly between 0 and 1, as in (0.025, 0.975), but are {quantiles}.")
@@ -115,19 +119,12 @@ def range_edges(
     cells, frames = population.cells, []
     for name, values in population.positions(along).items():
         profile = _Profile(population, values)
-        edges = [profile.quantile(np.full(len(cells.groups), share)) for share in shares]
-        # The totals below and above the edge are known shares of the whole, so one sum carries the logit's error.
-        contrasts = [
-            cells.sums(cells.area * (profile.share_below(edge) - share) / (share * (1 - share)))
-            for edge, share in zip(edges, shares, strict=True)
-        ]
-        _, covariance = population.totals([Sums(sp.vstack(contrasts, "csr"))])
-        errors = _root(covariance.diagonal()).reshape(len(shares), -1) / population.total
-        for share, edge, error in zip(shares, edges, errors, strict=True):
-            lower, upper, low, high = (
-                profile.quantile(expit(logit(share) + z * error)) for z in (-reach, reach, -usual, usual)
-            )
-            se = (high - low) / (2 * usual)
+        centre = np.outer(logit(shares), np.ones(len(cells.groups)))
+        at_edge = profile.logit_errors(centre)
+        below, above = (profile.logit_errors(centre + z * at_edge) for z in (-_ASIDE, _ASIDE))
+        for share, *errors in zip(shares, below, at_edge, above, strict=True):
+            edge, lower, upper = profile.edges(share, errors, np.array([0, -reach, reach])).T
+            se = profile.edges(share, errors, _NORMAL_SCORES).std(axis=1)
             frames.append({"along": name, "quantile": share, "estimate": edge, "se": se})
             frames[-1] |= {"lower": lower, "upper": upper, "note": population.seam(name, values)}
     return population.frame(frames)
@@ -199,6 +196,7 @@ class _Profile:
     """For each group, the share of its population below any position: piecewise linear between the cells' borders."""
 
     def __init__(self, population: Population, values: np.ndarray) -> None:
+        self._population = population
         self._codes = codes = population.cells.codes
         self._curves: list[tuple[np.ndarray, np.ndarray]] = []
         self._start, self._width = values.copy(), np.zeros(len(values))
@@ -216,8 +214,25 @@ class _Profile:
             below = np.concatenate([[0], np.cumsum(np.bincount(place, population.amount[rows]))])
             self._curves.append((below / below[-1], borders))
 
-    def quantile(self, shares: np.ndarray) -> np.ndarray:
-        return np.array([np.interp(share, *curve) for share, curve in zip(shares, self._curves, strict=True)])
+    def logit_errors(self, logits: np.ndarray) -> np.ndarray:
+        """The standard error of the logit of the share below each position, given by that logit: (quantiles, groups)."""
+        population, contrasts = self._population, []
+        for shares in expit(np.nan_to_num(logits).clip(-30, 30)):
+            edges = np.array([np.interp(share, *curve) for share, curve in zip(shares, self._curves, strict=True)])
+            # The totals below and above are known shares of the whole, so one sum carries the logit's error.
+            own = shares[self._codes]
+            contrasts.append(population.cells.area * (self.share_below(edges) - own) / (own * (1 - own)))
+        _, covariance = population.totals([Sums(sp.vstack(list(map(population.cells.sums, contrasts)), "csr"))])
+        return _root(covariance.diagonal()).reshape(logits.shape) / population.total
+
+    def edges(self, share: float, errors: Sequence[np.ndarray], scores: np.ndarray) -> np.ndarray:
+        """Each group's edge at some standard normal scores, from the logit's errors below, at and above the edge."""
+        found = []
+        for curve, own in zip(self._curves, np.transpose(errors), strict=True):
+            reached = _ASIDE * np.array([-1, 0, 1]) * own[1] / np.maximum(own, 1e-300)
+            moved = np.where(scores == 0, 0, scores * np.interp(scores, reached, own))
+            found.append(np.interp(expit(logit(share) + moved), *curve))
+        return np.array(found)
 
     def share_below(self, edges: np.ndarray) -> np.ndarray:
         """How much of each cell lies below its group's edge."""

@@ -7,11 +7,13 @@ from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.results import beside
 from spatiotorch.analysis.total_notes import TotalNotes
 from spatiotorch.laplace.posterior import MEMORY_MB, Sums
+from spatiotorch.nn.likelihoods.base import ONLY_ZEROS
 from spatiotorch.results.fit import Fit
-from spatiotorch.results.grid import NO_AREA, Cells
+from spatiotorch.results.grid import COUNTED_AS_ONE, NO_AREA, Cells
 from spatiotorch.results.intervals import normal_quantile
 from spatiotorch.results.row_arguments import Grouping, PerRow
 from spatiotorch.training.optim.hessian import UNKNOWN
+from spatiotorch.training.tensorboard_log import log_index
 
 MOST_CORRECTION = 1.6  # a first-order correction by this factor falls 12% short of the mean
 
@@ -39,7 +41,9 @@ def abundance_index(
     """
     require_fit(fit)
     fit.require_standard_errors()
-    return index_of(fit, Cells.from_grid(fit.model, fit.table, grid, area, by), bias_correct, level, memory_mb)
+    index = index_of(fit, Cells.from_grid(fit.model, fit.table, grid, area, by), bias_correct, level, memory_mb)
+    log_index(fit, index)
+    return index
 
 
 def index_of(
@@ -65,5 +69,6 @@ def index_of(
         index["log_se"] = log_se
         index["lower"] = np.where(positive, centre * np.exp(-reach * log_se), centre - reach * se)
         index["upper"] = np.where(positive, centre * np.exp(reach * log_se), centre + reach * se)
-    notes.add(estimate == 0, "total is zero")
+    notes.add((estimate == 0) & [ONLY_ZEROS not in note for note in notes.notes], "total is zero")
+    notes.add(np.full(len(estimate), cells.counts_cells), COUNTED_AS_ONE)
     return beside(cells.groups, {**index, "note": notes.of(index)})

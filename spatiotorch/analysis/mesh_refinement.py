@@ -1,7 +1,6 @@
 """How much a fit depends on its mesh: fit it again with every edge cut into equal parts, and compare."""
 
 import copy
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +16,7 @@ from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.precisions.coregionalised import MeshComponents
 from spatiotorch.nn.precisions.matern import MeshPrecision
 from spatiotorch.results.fit import Fit
+from spatiotorch.results.row_arguments import Grouping, PerRow
 from spatiotorch.results.saving import Origin
 from spatiotorch.training import fitting
 from spatiotorch.training.defaults import MAX_STEPS
@@ -66,8 +66,8 @@ def refine_mesh(
     fit: Fit,
     grid: pd.DataFrame | None = None,
     *,
-    area: str | float | None = None,
-    by: str | Sequence[str] = (),
+    area: PerRow | None = None,
+    by: Grouping = (),
     factor: int = 2,
     max_steps: int = MAX_STEPS,
     progress: bool = False,

@@ -14,7 +14,7 @@ from spatiotorch.messages import listing
 from spatiotorch.nn.likelihoods.base import ONLY_ZEROS
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.results.fit import Fit
-from spatiotorch.results.grid import COUNTED_AS_ONE, Cells
+from spatiotorch.results.grid import Cells
 from spatiotorch.results.grid_doubts import grid_doubts
 from spatiotorch.results.prediction import prediction_table
 
@@ -39,7 +39,6 @@ class TotalNotes:
             self._add_share(rows, f"beyond the sampled range of {' or '.join(doubts.beyond)}")
         if doubts.unsampled is not None:
             self._add_share(doubts.unsampled, "far from every sample")
-        self.add(np.full(len(self.notes), cells.counts_cells), COUNTED_AS_ONE)
 
     def add(self, groups: np.ndarray, text: str) -> None:
         for group in np.flatnonzero(groups):
@@ -84,9 +83,11 @@ class TotalNotes:
             return f"the density overflows in {cells.describe(huge)}{why}"
         if (huge := own & (cells.area > 1e30)).any():
             return f"the area is as large as {cells.area[huge].max():g} in {cells.describe(huge)}"
+        if ONLY_ZEROS in self.notes[group]:
+            return ""
         if not self._density[own].any():
             return "total is zero"
-        if ONLY_ZEROS in self.notes[group] or not self._fit.converged:
+        if not self._fit.converged:
             return ""
         unknown = [name for name, reason in self._fit.record.no_se.items() if reason != "boundary"]
         return "no interval: the data do not determine " + (listing(unknown, 3) if unknown else "this total")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from spatiotorch.cli.options import BAD_INPUT, FAILED, NOT_CONVERGED, exit_code
 from spatiotorch.cli.printing import remark
+from spatiotorch.config.column_check import check_columns
 from spatiotorch.config.files import Files
 from spatiotorch.config.responses import matching_columns, with_response
 from spatiotorch.config.sections import ConfigSettings
@@ -19,8 +20,10 @@ from spatiotorch.parallel.task import input_fault
 from spatiotorch.runs.file_names import file_name
 from spatiotorch.runs.options import FitOptions
 from spatiotorch.tables import read_table, write_csv
+from spatiotorch.tables.display import printed
 
 OVERVIEW = "runs.csv"
+_MOST_PRINTED = 60
 _NUMBERS = ["n_parameters", "nll", "aic"]
 _COLUMNS = ["run", "status", *_NUMBERS, "note"]
 
@@ -128,10 +131,22 @@ def _response_columns(config: Path, patterns: list[str]) -> dict[str, str | None
 
 
 def _fit(task: _Task, _seed: int) -> _Done:
+    if task.response is None:
+        check_columns(task.config)
     from spatiotorch.runs.fit_run import fit_run
 
     run = fit_run(task.config, task.out, task.options, task.response)
-    return _Done(run.summary, None if run.fit is None else str(run.fit.summary()))
+    return _Done(run.summary, None if run.fit is None else _with_index(str(run.fit.summary()), run.index))
+
+
+def _with_index(summary: str, index: pd.DataFrame | None) -> str:
+    """The index goes right after the model and the verdict."""
+    if index is None:
+        return summary
+    head, _, rest = summary.partition("\n\n")
+    shown = printed(index.drop(columns=["estimate", "se"]).head(_MOST_PRINTED))
+    more = f"\nindex.csv has all {len(index):,} rows." * (len(index) > _MOST_PRINTED)
+    return f"{head}\n\nThe abundance index, with its 95% interval. Report bias_corrected.\n{shown}{more}\n\n{rest}"
 
 
 def _failure(error: str) -> SpatiotorchError:
@@ -143,8 +158,8 @@ def _row(outcome: Outcome) -> dict[str, Any]:
     if outcome.error is not None:
         error = _failure(outcome.error)
         return {"status": "failed", "note": str(error), "code": BAD_INPUT if isinstance(error, InputError) else FAILED}
-    summary, printed = outcome.value
-    notes = ["Finished earlier."] if printed is None else []
+    summary, text = outcome.value
+    notes = ["Finished earlier."] if text is None else []
     notes += [check["message"] for check in summary["checks"].values() if check["status"] == "failed"]
     notes += [f"Not made: {output['title']}. {output['error']}" for output in summary["outputs"] if output["error"]]
     status = "converged" if summary["converged"] else "not converged"

@@ -2,11 +2,9 @@
 
 import io
 import sys
-import threading
 import warnings
 from collections.abc import Sequence
 from enum import StrEnum
-from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -82,7 +80,7 @@ def fit(
     fails does not stop the rest, and the same command again does only what is left.
     """
     options = FitOptions(device, overwrite, resume, figures, allow_code, progress=sys.stderr.isatty())
-    if len(configs) == 1 and not response:
+    if len(configs := shared.expanded(configs)) == 1 and not response:
         raise Exit(_fit_one(configs[0], out, options, workers, scheduler))
     from spatiotorch.cli.batch import fit_many
 
@@ -123,11 +121,12 @@ def init(
     kind: Annotated[ModelType, Argument(metavar="TYPE", help=", ".join(MODEL_TYPES) + ".")] = DEFAULT_TYPE,
     out: Annotated[Path | None, Option("--out", metavar="FILE", help="Write this file instead of printing.")] = None,
     overwrite: shared.Replace = False,
+    data: Annotated[Path | None, Option(metavar="FILE", help="Your table, whose columns are then filled in.")] = None,
 ) -> None:
     """Write a commented config to start from."""
-    common, own = files(__package__) / "templates", files(f"spatiotorch.models.{kind}")
-    parts = common / "data.yaml", own / "template.yaml", common / "grid_and_fit.yaml"
-    text = "\n".join(part.read_text("utf-8") for part in parts)
+    from spatiotorch.cli.template import config_text
+
+    text = config_text(kind, data, Path() if out is None else out.parent)
     if out is None:
         print(text, end="")
         return
@@ -159,19 +158,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console or a redirected file on Windows may lack the letters of a species' name.
         sys.stdout.reconfigure(errors="backslashreplace")
-    # On a full disk TensorBoard's thread would print a traceback. Its error reaches this thread too, and is told here.
-    usual = threading.excepthook
-    threading.excepthook = lambda fault: None if isinstance(fault.exc_value, OSError) else usual(fault)
     with warnings.catch_warnings():
         warnings.simplefilter("default", SpatiotorchWarning)
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
-            app(None if arguments is None else list(arguments), prog_name="spatiotorch")
+            # On Windows the patterns of --response would be matched to the names of files.
+            app(None if arguments is None else list(arguments), prog_name="spatiotorch", windows_expand_args=False)
         except (SpatiotorchError, OSError, MemoryError) as error:
             remark(f"Error: {str(error) or 'The machine ran out of memory.'}")
             sys.exit(shared.BAD_INPUT if isinstance(error, InputError) else shared.FAILED)
-        finally:
-            threading.excepthook = usual
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *place: Any) -> None:

@@ -1,6 +1,7 @@
 """Options that several commands share, and the exit codes. Nothing heavy is imported, so that --help is quick."""
 
-from collections.abc import Callable
+import glob
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from inspect import Signature, signature
 from pathlib import Path
@@ -20,7 +21,16 @@ def exit_code(summary: dict[str, Any]) -> int:
     return 0 if summary["converged"] else NOT_CONVERGED
 
 
-Run = Annotated[Path, Argument(metavar="RUN", help="The folder that `spatiotorch fit` wrote.", show_default=False)]
+def expanded(paths: Sequence[Path]) -> list[Path]:
+    """Paths with * or ? in place of the files that match, as a Unix shell would give them and a Windows one does not."""
+    matches = [[] if path.exists() else sorted(glob.glob(str(path))) for path in paths]
+    return [Path(match) for path, found in zip(paths, matches, strict=True) for match in found or [path]]
+
+
+Run = Annotated[
+    Path,
+    Argument(metavar="RUN", help="The folder that `spatiotorch fit`, or `save` in Python, wrote.", show_default=False),
+]
 Device = Annotated[str, Option(metavar="NAME", help="auto, cpu, cuda or cuda:N. auto is CUDA if there is one.")]
 AllowCode = Annotated[
     bool, Option("--allow-code", help="Run the Python file of a model of `type: module`. Only if you trust it.")

@@ -13,7 +13,6 @@ from spatiotorch.analysis.cross_validation import cross_validate
 from spatiotorch.analysis.scores import Scores
 from spatiotorch.cli.options import NOT_CONVERGED, Folding, Loading, Selection
 from spatiotorch.cli.printing import remark
-from spatiotorch.config.config import Config
 from spatiotorch.config.files import Files
 from spatiotorch.config.sections import TableSettings
 from spatiotorch.config.validation import validated
@@ -23,7 +22,8 @@ from spatiotorch.formulas.expression import Expression
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.grid import Cells
 from spatiotorch.runs.file_names import flat
-from spatiotorch.runs.loading import load_run
+from spatiotorch.runs.inputs import RunInputs
+from spatiotorch.runs.loading import load
 from spatiotorch.tables import has_column, write_csv
 from spatiotorch.tables.columns import same_name
 
@@ -34,10 +34,11 @@ def write(table: pd.DataFrame, path: Path | None) -> None:
         remark(f"Wrote {len(table):,} rows to {path}.")
 
 
-def load_for_verdict(run: Path, loading: Loading) -> tuple[Fit, Config]:
+def load_for_verdict(run: Path, loading: Loading) -> tuple[Fit, RunInputs]:
     """For a command that ends with `verdict`, which says once, and last, that the fit did not converge."""
     warnings.simplefilter("ignore", ConvergenceWarning)
-    return load_run(run, **vars(loading))
+    fit = load(run, **vars(loading))
+    return fit, RunInputs.of(fit)
 
 
 def verdict(fit: Fit) -> int:
@@ -47,7 +48,7 @@ def verdict(fit: Fit) -> int:
     return NOT_CONVERGED
 
 
-def _new_table(path: Path, config: Config, reading: Sequence[str] | None) -> pd.DataFrame:
+def _new_table(path: Path, inputs: RunInputs, reading: Sequence[str] | None) -> pd.DataFrame:
     """Codes for missing values carry over from the config; the form of its files does not."""
     given: dict[str, Any] = {}
     for setting in reading or []:
@@ -59,7 +60,8 @@ def _new_table(path: Path, config: Config, reading: Sequence[str] | None) -> pd.
         if key in given:
             raise InputError(f"--read gives `{key}` twice. Give it once; several codes are 'missing=[-999, nd]'.")
         given[key] = parse_yaml(value, "--read").content if value.startswith("[") else value
-    section = {"missing": config.settings.data.missing, "path": str(path)} | given
+    kept = {} if inputs.settings is None else {"missing": inputs.settings.data.missing}
+    section = kept | {"path": str(path)} | given
     settings = validated(TableSettings, Document(section, {}), "--read")
     table, rows = settings.read(Files())
     if rows["used"] < rows["read"]:
@@ -68,14 +70,14 @@ def _new_table(path: Path, config: Config, reading: Sequence[str] | None) -> pd.
 
 
 def chosen_rows(
-    fit: Fit, config: Config, path: Path | None, default: pd.DataFrame | None, selection: Selection
+    fit: Fit, inputs: RunInputs, path: Path | None, default: pd.DataFrame | None, selection: Selection
 ) -> pd.DataFrame:
     """The rows that pass, of the table at `path` or else of `default`, which is the run's grid or its observations."""
     if path is None and selection.read:
         raise InputError("--read says how to read a table, but none was given.")
-    table = default if path is None else _new_table(path, config, selection.read)
+    table = default if path is None else _new_table(path, inputs, selection.read)
     if table is None:
-        raise InputError("The config of this run has no `grid`, so there are no cells to use.")
+        raise InputError("This run has no `grid` of its own, so there are no cells to use. Give a table of them.")
     if selection.query is None:
         return table
     test = Expression(selection.query)
@@ -86,11 +88,11 @@ def chosen_rows(
     return chosen
 
 
-def rows_for(fit: Fit, config: Config, path: Path | None, on_grid: bool, selection: Selection) -> pd.DataFrame:
+def rows_for(fit: Fit, inputs: RunInputs, path: Path | None, on_grid: bool, selection: Selection) -> pd.DataFrame:
     """The chosen rows, repeated for each time and species if they name none."""
     if path is not None and on_grid:
         raise InputError("Give a table or --on-grid, not both.")
-    return _repeated(fit, chosen_rows(fit, config, path, config.grid if on_grid else fit.table, selection))
+    return _repeated(fit, chosen_rows(fit, inputs, path, inputs.grid if on_grid else fit.table, selection))
 
 
 def _lacking(fit: Fit, table: pd.DataFrame) -> list[str]:

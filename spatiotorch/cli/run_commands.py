@@ -1,5 +1,6 @@
 """The commands that start from a saved run."""
 
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -48,8 +49,8 @@ def predict(
     require_writable_tables(overwrite, out)
     from spatiotorch.cli import run_command_helpers as helpers
 
-    fit, config = helpers.load_for_verdict(run, loading)
-    rows = helpers.rows_for(fit, config, table, on_grid, selection)
+    fit, inputs = helpers.load_for_verdict(run, loading)
+    rows = helpers.rows_for(fit, inputs, table, on_grid, selection)
     predicted = fit.predict(rows, se=se, offset=not on_grid if offset is None else offset, terms=term, level=level)
     helpers.write(helpers.beside(rows, predicted), out)
     raise Exit(helpers.verdict(fit))
@@ -68,6 +69,9 @@ def index(
     by: Annotated[list[str] | None, Option(metavar="COLUMN", help="Divide the grid into regions. Repeatable.")] = None,
     bias_correct: Annotated[bool, Option(help="Give the bias-corrected index too.")] = True,
     level: shared.Level = 0.95,
+    refine_mesh: Annotated[
+        bool, Option("--refine-mesh", help="Fit again with every edge of the mesh halved, and compare the two indices.")
+    ] = False,
     selection: shared.Selection,
     overwrite: shared.Replace = False,
     loading: shared.Loading,
@@ -78,20 +82,24 @@ def index(
     """
     require_writable_tables(overwrite, out)
     from spatiotorch.cli import run_command_helpers as helpers
-    from spatiotorch.runs import missing_area
+    from spatiotorch.runs.inputs import warn_of_no_area
 
-    fit, config = helpers.load_for_verdict(run, loading)
-    cells = helpers.chosen_rows(fit, config, grid, config.grid, selection)
-    if area is None and config.grid is None:
+    fit, inputs = helpers.load_for_verdict(run, loading)
+    cells = helpers.chosen_rows(fit, inputs, grid, inputs.grid, selection)
+    if area is None and inputs.grid is None:
         raise InputError("Give --area: the column with each cell's area, or one number for all.")
-    counts_cells = area is None and config.counts_cells
-    if counts_cells:
-        missing_area.warn_of_no_area()
+    if area is None and inputs.counts_cells:
+        warn_of_no_area()
     elif area is None and grid is not None:
-        remark(f"Each cell's area is '{config.area}', as in the config. If this grid's cells differ, give --area.")
-    area = config.area if area is None else area
-    table = st.abundance_index(fit, cells, area=area, by=by or (), bias_correct=bias_correct, level=level)
-    table = missing_area.noted_as_cells(table) if counts_cells else table
+        remark(f"Each cell's area is '{inputs.area}', as in the config. If this grid's cells differ, give --area.")
+    areas = inputs.area if area is None else area
+    if refine_mesh:
+        refined = st.refine_mesh(fit, cells, area=areas, by=by or (), progress=sys.stderr.isatty())
+        assert refined.index is not None
+        table, fit = refined.index, refined.fit if fit.converged else fit
+        remark(refined.summary())
+    else:
+        table = st.abundance_index(fit, cells, area=areas, by=by or (), bias_correct=bias_correct, level=level)
     print_table(table)
     helpers.write(table, out)
     raise Exit(helpers.verdict(fit))
@@ -146,7 +154,7 @@ def compare(
         raise InputError("Those options are for cross-validation. Give --folds too.")
     from spatiotorch.cli import run_command_helpers as helpers
 
-    fits = {name: st.load(path, **vars(loading)) for name, path in helpers.named(runs).items()}
+    fits = {name: st.load(path, **vars(loading)) for name, path in helpers.named(shared.expanded(runs)).items()}
     table, complete = st.compare(fits, conditional=conditional), True
     if folds is not None:
         scores = {name: helpers.scored(fit, folds, folding) for name, fit in fits.items()}
@@ -178,27 +186,40 @@ def simulate(
     """
     require_writable_tables(overwrite, out, index_out)
     from spatiotorch.cli import run_command_helpers as helpers
-    from spatiotorch.runs import missing_area
+    from spatiotorch.runs.inputs import warn_of_no_area
 
-    fit, config = helpers.load_for_verdict(run, loading)
-    rows = helpers.rows_for(fit, config, table, False, selection)
-    grid = None if index_out is None else helpers.chosen_rows(fit, config, None, config.grid, shared.Selection())
-    made = st.simulate_responses(fit, rows, draws=draws, latent=latent.value, grid=grid, area=config.area, seed=seed)
+    fit, inputs = helpers.load_for_verdict(run, loading)
+    rows = helpers.rows_for(fit, inputs, table, False, selection)
+    grid = None if index_out is None else helpers.chosen_rows(fit, inputs, None, inputs.grid, shared.Selection())
+    made = st.simulate_responses(fit, rows, draws=draws, latent=latent.value, grid=grid, area=inputs.area, seed=seed)
     helpers.write(helpers.draw_table(rows, made.response), out)
     if made.index is not None:
-        if config.counts_cells:
-            missing_area.warn_of_no_area()
+        if inputs.counts_cells:
+            warn_of_no_area()
         helpers.write(made.index.assign(draw=made.index["draw"] + 1), index_out)
     raise Exit(helpers.verdict(fit))
 
 
-def report(run: shared.Run, loading: shared.Loading) -> None:
+def report(
+    *,
+    run: shared.Run,
+    grid: Annotated[Path | None, Option(metavar="FILE", help="A table of cells, for a fit that has none.")] = None,
+    area: Annotated[str | None, Option(metavar="EXPRESSION", help="The area of each of those cells.")] = None,
+    land: Annotated[Path | None, Option(metavar="FILE", help="Polygons to draw on the maps.")] = None,
+    loading: shared.Loading,
+) -> None:
     """Make a run's tables, figures and report again.
 
-    Only the saved fit is needed. Use it after --no-figures, or when something was not made.
+    Only the saved fit is needed, which may be one that Python saved. Use it after --no-figures, or when something was
+    not made.
     """
+    from spatiotorch.cli import run_command_helpers as helpers
     from spatiotorch.runs.fit_run import derive_again
 
-    folder, summary = derive_again(run, **vars(loading))
+    fit, inputs = helpers.load_for_verdict(run, loading)
+    if inputs.grid is not None and (grid is not None or area is not None):
+        raise InputError("This run has a grid of its own, which its tables must keep. For another, use `index`.")
+    cells = None if grid is None else helpers.chosen_rows(fit, inputs, grid, None, shared.Selection())
+    folder, summary = derive_again(run, fit, inputs.given(fit, cells, area, None, land))
     print_outcome(summary, folder)
     raise Exit(shared.exit_code(summary))

@@ -15,10 +15,11 @@ import yaml
 from spatiotorch.config.base_settings import Settings
 from spatiotorch.config.files import Files, path_of
 from spatiotorch.config.grid_check import check_grid
+from spatiotorch.config.mesh_settings import polygons_in
 from spatiotorch.config.model_types import MODEL_TYPES, recipe_class
 from spatiotorch.config.python_values import as_plain_data
 from spatiotorch.config.recipe import Context, Recipe
-from spatiotorch.config.sections import ConfigSettings, FitSettings, GridSettings, TableSettings
+from spatiotorch.config.sections import ConfigSettings, FitSettings, GridSettings, ReportSettings, TableSettings
 from spatiotorch.config.validation import nearest, validated, where
 from spatiotorch.config.yaml_text import Document, read_document
 from spatiotorch.domains.gis_positions import data_crs, with_positions
@@ -31,7 +32,12 @@ from spatiotorch.training.fitting import fit, warm_up
 from spatiotorch.training.preparing import usable_rows
 
 _FOR_BUILDING = ("device", "progress", "reml", "fixed", "priors")
-_SECTIONS: dict[str, type[Settings]] = {"data": TableSettings, "grid": GridSettings, "fit": FitSettings}
+_SECTIONS: dict[str, type[Settings]] = {
+    "data": TableSettings,
+    "grid": GridSettings,
+    "fit": FitSettings,
+    "report": ReportSettings,
+}
 
 
 def read_config(path: str | os.PathLike[str] | Mapping[str, Any], *, allow_code: bool = False) -> "Config":
@@ -74,7 +80,7 @@ def filled(settings: ConfigSettings, recipe: Recipe, *, nulls: bool = True) -> d
     """A config as JSON data with its defaults written out, which means the same when the defaults have changed."""
     content = settings.model_dump(exclude_none=not nulls)
     content["model"] = {"type": settings.model["type"]} | recipe.model_dump(by_alias=True, exclude_none=not nulls)
-    return json.loads(json.dumps(content))
+    return json.loads(json.dumps({name: section for name, section in content.items() if section != {}}))
 
 
 @final
@@ -123,6 +129,9 @@ class Config:
             self.grid, self.rows["grid"] = grid.read(files)
             if names:
                 self.grid = with_positions(self.grid, names, data_crs(crs, table))
+        if (land := self.settings.report.land) is not None:
+            # Now, so that a fault in it costs no fit and the run keeps it.
+            polygons_in(land, None, names or ("x", "y"), files, "land")
         self.checksums()
 
     def prepare(self) -> pd.DataFrame:

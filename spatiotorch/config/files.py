@@ -44,7 +44,9 @@ class Files:
         return self.texts[str(path)]
 
     def holds_shapes(self, path: str | Path, layer: str | None = None) -> bool:
-        return str(path) not in self.tables and (_key(path, layer) in self.texts or is_gis_file(self.resolve(path)))
+        if _key(path, layer) in self.texts or str(path).lower().endswith((".geojson", ".json")):
+            return True
+        return str(path) not in self.tables and is_gis_file(self.resolve(path))
 
     def shapes(self, path: str | Path, layer: str | None = None) -> tuple[list[Any], str | None]:
         """The geometries of a GIS file and the CRS that it states. They are kept as GeoJSON text."""

@@ -14,7 +14,7 @@ from spatiotorch.nn.precisions.anisotropy import Anisotropy
 from spatiotorch.nn.precisions.barrier import RANGE_FRACTION, Barrier
 from spatiotorch.nn.precisions.matern import Matern, MeshPrecision
 from spatiotorch.tables import numeric_column
-from spatiotorch.tables.read.gis import Shapes
+from spatiotorch.tables.read.shapes import Shapes
 
 MAKING = {"cutoff", "knots", "extension", "boundary", "min_angle", "max_edge"}
 
@@ -74,7 +74,7 @@ class MeshSettings(BaseModel):
             points = pd.DataFrame({name: numeric_column(table, name) for name in ordered}, index=table.index)
             points.attrs = table.attrs
             if self.boundary is not None:
-                shapes, stated = _read_polygons(self.boundary, None, ordered, files, "boundary")
+                shapes, stated = polygons_in(self.boundary, None, ordered, files, "boundary")
                 own = data_crs(crs, table)
                 arguments["boundary"] = placed(shapes, stated, ordered, own, points.to_numpy(), "boundary")
             return Mesh.from_points(points, crs=crs, **arguments).to_arrays()
@@ -87,7 +87,7 @@ class MeshSettings(BaseModel):
         """A new precision, with a range of its own, on the mesh that `build` gave for `table`."""
         if self.barrier is None:
             return Matern(mesh, anisotropy=anisotropy, projection=self.projection)
-        shapes, stated = _read_polygons(self.barrier.path, self.barrier.layer, mesh.coordinates, files, "land")
+        shapes, stated = polygons_in(self.barrier.path, self.barrier.layer, mesh.coordinates, files, "land")
         land = placed(shapes, stated, mesh.coordinates, data_crs(mesh.crs, table), mesh.vertices, "land")
         fraction = self.barrier.range_fraction
         return Barrier(mesh, land, range_fraction=fraction, anisotropy=anisotropy, projection=self.projection)
@@ -96,7 +96,7 @@ class MeshSettings(BaseModel):
         return self.model_dump(include=MAKING, exclude_none=True)
 
 
-def _read_polygons(path: str, layer: str | None, coordinates: Sequence[str], files: Files, what: str) -> Shapes:
+def polygons_in(path: str, layer: str | None, coordinates: Sequence[str], files: Files, what: str) -> Shapes:
     from spatiotorch.domains.polygons import polygons_from_table
 
     if files.holds_shapes(path, layer):

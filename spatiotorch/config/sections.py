@@ -81,18 +81,23 @@ class FitSettings(Settings):
         return self.model_dump() | {"priors": {name: _prior(prior) for name, prior in self.priors.items()}}
 
 
+class ReportSettings(Settings):
+    land: str | None = None
+
+
 class ConfigSettings(Settings):
     data: TableSettings
     model: dict[str, Any]
     grid: GridSettings | None = None
     fit: FitSettings = FitSettings()
+    report: ReportSettings = ReportSettings()
 
     @field_validator("data", "grid", mode="before")
     @classmethod
     def _path_alone(cls, value: Any) -> Any:
         return {"path": value} if isinstance(value, str) else value
 
-    @field_validator("fit", mode="before")
+    @field_validator("fit", "report", mode="before")
     @classmethod
     def _all_commented_out(cls, value: Any) -> Any:
         return {} if value is None else value

@@ -35,9 +35,9 @@ def position_columns(table: pd.DataFrame, coordinates: Sequence[str], what: str)
         if all(has_column(table, name) for name in names):
             return list(names)
     table = table.drop(columns=ROW_NAMES, errors="ignore") if table.shape[1] > 2 else table
-    by_axis = [[name for name in table.columns if _axis_of(name) == axis] for axis in (0, 1)]
+    by_axis = [[name for name in table.columns if axis_of(name) == axis] for axis in (0, 1)]
     if conventions() > 1 and all(len(names) == 1 for names in by_axis):
-        is_swapped = [_axis_of(name) for name in coordinates] == [1, 0]
+        is_swapped = [axis_of(name) for name in coordinates] == [1, 0]
         return [names[0] for names in by_axis[:: -1 if is_swapped else 1]]
     if table.shape[1] == 2 or (table.shape[1] == 3 and (table.iloc[:, 2] == 0).all()):
         return list(table.columns[:2])
@@ -50,11 +50,11 @@ def position_columns(table: pd.DataFrame, coordinates: Sequence[str], what: str)
 def longitude_first(coordinates: Sequence[str]) -> tuple[str, str]:
     """The names of two columns of degrees, exchanged if they say that the latitude comes first."""
     first, second = column_pair(coordinates)
-    is_swapped = conventions() > 1 and (_axis_of(first), _axis_of(second)) in ((1, 0), (1, None), (None, 0))
+    is_swapped = conventions() > 1 and (axis_of(first), axis_of(second)) in ((1, 0), (1, None), (None, 0))
     return (second, first) if is_swapped else (first, second)
 
 
-def _axis_of(name: object) -> int | None:
+def axis_of(name: object) -> int | None:
     """0 for a name that says east, and 1 for one that says north."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name)).lower()
     found = [axis for axis, pattern in enumerate(_AXIS_NAMES) if pattern.search(words)]

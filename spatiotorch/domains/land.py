@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,18 +38,6 @@ class Land:
         if not len(polygons := _polygons(np.array(list(source), dtype=object))):
             raise InputError(f"The {what} has no polygons. Give closed outlines, not lines or points.")
         return cls(polygons, crs)
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        parts = {
-            "wkb": shapely.to_wkb(shapely.GeometryCollection(list(self.polygons))),
-            "crs": (self.crs or "").encode(),
-        }
-        return {name: np.frombuffer(data, dtype=np.uint8).copy() for name, data in parts.items() if data}
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> Self:
-        crs = arrays["crs"].tobytes().decode() if "crs" in arrays else None
-        return cls(shapely.get_parts(shapely.from_wkb(arrays["wkb"].tobytes())), crs)
 
     def within(self, window: shapely.Polygon, crs: str | None) -> np.ndarray:
         """The polygons inside a rectangle of a map's plane: kilometres in `crs`, or else the data's own units."""

@@ -285,7 +285,7 @@ class Mesh:
 
 
 def _by_own_numbers(vertices: pd.DataFrame, positions: Sequence[str], triangles: np.ndarray) -> np.ndarray:
-    """If another column of the vertices holds just the numbers that the triangles use, it says which vertex is which."""
+    """If another column of the vertices holds just the numbers that the triangles use, it says which is which."""
     used = np.unique(triangles)
     for name, cells in vertices.items():
         is_other = is_numeric(cells) and not any(same_name(name, position) for position in positions)

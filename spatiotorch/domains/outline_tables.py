@@ -41,8 +41,8 @@ def outline_corners(table: pd.DataFrame, coordinates: Sequence[str], what: str) 
     used = [*keys, *order, ROW_NAMES, *(column(table, name).name for name in names)]
     if unused := [f"'{name}'" for name, cells in table.items() if name not in used and _divides(cells, outlines)]:
         warnings.warn(
-            f"In the {what}, {listing(unused)} may tell outlines apart, but is not used. If it does, call it `polygon`; "
-            "if not, remove it.",
+            f"In the {what}, {listing(unused)} may tell outlines apart, but is not used. If it does, call it "
+            "`polygon`; if not, remove it.",
             SpatiotorchWarning,
             stacklevel=3,
         )

@@ -54,11 +54,15 @@ def _precision(model: LatentModel) -> str:
     for slot in model.slots:
         if (precision := slot.term.precision) is None:
             continue
-        with suppress(NumericalError, torch.linalg.LinAlgError):
+        try:
             mean = slot.term.latent_mean()
             parts = [precision.values(), precision.logdet(), *([] if mean is None else [mean])]
             if all(part.isfinite().all() for part in parts):
                 continue
+        except NumericalError as error:
+            return f"In the term '{slot.name}': {error}"
+        except torch.linalg.LinAlgError:
+            pass
         return (
             f"The term '{slot.name}' has no finite, positive definite precision{_values(model, slot.term)}. Check "
             "any values that are started or fixed, and any precision of your own."

@@ -15,6 +15,7 @@ from spatiotorch.plots.figure import MARGIN, finished, panels
 from spatiotorch.plots.labels import add_legend, plain
 from spatiotorch.plots.style import GREY, band, colour, positions_on
 from spatiotorch.tables.columns import is_numeric
+from spatiotorch.tables.display import common_note
 
 MOST_PANELS = 60
 _MARKERS = "osD^v"
@@ -41,7 +42,7 @@ def area_series(areas: pd.DataFrame) -> Figure:
 
 
 def _series(table: pd.DataFrame, keys: list[str], value: str, label: str, from_zero: bool = True) -> Figure:
-    table = table.assign(note=table["note"].fillna("") if "note" in table else "")
+    table, common = common_note(table if "note" in table else table.assign(note=""))
     along = "time" if "time" in keys else keys[-1] if keys and keys != ["along"] else None
     groups = _split(table, [key for key in keys if key != along])
     size = (6.6, 3.5) if len(groups) == 1 else (3.7, 2.6)
@@ -69,7 +70,9 @@ def _series(table: pd.DataFrame, keys: list[str], value: str, label: str, from_z
         ax.set_title(plain(title), fontsize=10)
         ax.grid(axis="y", color="0.92")
     figure.supylabel(label, fontsize=10)
-    add_legend(figure, [(note, marked[note]) for note in kinds])
+    add_legend(
+        figure, [(note, marked[note]) for note in kinds] + [(common, Line2D([], [], linestyle=""))] * bool(common)
+    )
     return finished(figure)
 
 

@@ -29,6 +29,7 @@ class Plot(Figure):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.maps: list[tuple[Axes, Plane]] = []
+        self.has_land = False
 
     def show(self, warn: bool = True) -> None:
         if _in_notebook():

@@ -52,7 +52,7 @@ def add_land(figure: Figure, land: Any) -> Figure:
     """
     if not isinstance(figure, Plot) or not figure.maps:
         raise InputError("Land needs a figure with maps, such as spatiotorch.plots.prediction_map gives.")
-    land = Land.of(land, figure.maps[0][1].coordinates)
+    land, figure.has_land = Land.of(land, figure.maps[0][1].coordinates), True
     outlines: dict[tuple[Any, ...], tuple[Path, bool] | None] = {}
     for ax, plane in figure.maps:
         if (ground := (*ax.get_xlim(), *ax.get_ylim(), plane)) not in outlines:

@@ -13,13 +13,13 @@ from spatiotorch import plots
 from spatiotorch.analysis.effects import covariate_effects, covariates
 from spatiotorch.analysis.residuals import residuals
 from spatiotorch.analysis.terms import meshes, model_mesh
-from spatiotorch.config.config import Config
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.plots.curves import MOST_PANELS
 from spatiotorch.plots.model_maps import chosen_rows, field_layers, has_positions, predicted_maps
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.grid import Cells
+from spatiotorch.runs.inputs import RunInputs
 from spatiotorch.runs.output import Output, slug
 from spatiotorch.tables import Levels, column, has_column
 
@@ -29,8 +29,8 @@ _FEWEST_TIMES = 4
 _MOST_EFFECTS = 24
 
 
-def outputs(fit: Fit, config: Config) -> Iterator[Output]:
-    shared = _Shared(fit, config.grid)
+def outputs(fit: Fit, inputs: RunInputs) -> Iterator[Output]:
+    shared = _Shared(fit, inputs.grid)
     if model_mesh(fit.model) is not None:
         caption = "The triangles on which the fields are estimated, and the sampled sites."
         yield Output("mesh", "Mesh", caption, partial(plots.mesh_map, fit))

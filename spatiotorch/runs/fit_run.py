@@ -2,25 +2,25 @@
 
 import functools
 import gc
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from spatiotorch.config.config import Config, checked_settings
 from spatiotorch.config.files import Files
 from spatiotorch.config.responses import with_response
 from spatiotorch.config.yaml_text import read_document
-from spatiotorch.errors import ConvergenceWarning, InputError, SpatiotorchWarning
+from spatiotorch.errors import InputError
 from spatiotorch.messages import listing
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.saving import read_arrays, read_manifest
 from spatiotorch.runs.checkpoints import Checkpointing, read_checkpoint
 from spatiotorch.runs.folder import MODEL, SUMMARY, RunFolder
-from spatiotorch.runs.loading import load_run, saved_folder
-from spatiotorch.runs.missing_area import warn_of_no_area
+from spatiotorch.runs.inputs import RunInputs, warn_of_no_area
+from spatiotorch.runs.loading import load, saved_folder
+from spatiotorch.runs.noting import noting_warnings
 from spatiotorch.runs.options import FitOptions
 from spatiotorch.runs.write_outputs import derive
 from spatiotorch.training.fitting import resolve_device, warm_up
@@ -36,6 +36,7 @@ class Run:
 
     summary: dict[str, Any]
     fit: Fit | None
+    index: pd.DataFrame | None = None
 
 
 def fit_run(path: Path, out: Path, options: FitOptions, response: str | None = None) -> Run:
@@ -57,37 +58,17 @@ def fit_run(path: Path, out: Path, options: FitOptions, response: str | None = N
         if fit is None:
             if folder.is_finished(options.figures):
                 return Run(folder.read_summary(), None)
-            fit, config = load_run(out, allow_code=options.allow_code, device=options.device)
-        return Run(derive(fit, config, folder, options.figures, noted), fit)
+            fit = load(out, allow_code=options.allow_code, device=options.device)
+        summary, index = derive(fit, RunInputs.of(fit), folder, options.figures, noted)
+        return Run(summary, fit, index)
 
 
-def derive_again(run: Path, allow_code: bool, device: str) -> tuple[Path, dict[str, Any]]:
-    """The run's folder and its new summary."""
+def derive_again(run: Path, fit: Fit, inputs: RunInputs) -> tuple[Path, dict[str, Any]]:
+    """The folder of the run that `fit` was loaded from, and its new summary."""
     saved = saved_folder(run)
     folder = RunFolder(saved.parent if saved.name == MODEL and (saved.parent / SUMMARY).exists() else run)
     with noting_warnings() as noted, folder.claimed():
-        fit, config = load_run(run, allow_code=allow_code, device=device)
-        return folder.path, derive(fit, config, folder, True, noted)
-
-
-@contextmanager
-def noting_warnings() -> Iterator[list[str]]:
-    """Our warnings are shown as they come, and listed for the summary. The checklist speaks for convergence."""
-    noted: list[str] = []
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def note(message: Any, category: type[Warning], *place: Any) -> None:
-            if issubclass(category, SpatiotorchWarning):
-                if str(message) in noted:
-                    return
-                noted.append(str(message))
-            show(message, category, *place)
-
-        warnings.showwarning = note  # type: ignore[assignment]
-        warnings.simplefilter("always", SpatiotorchWarning)
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        yield noted
+        return folder.path, derive(fit, inputs, folder, True, noted)[0]
 
 
 def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fit | None:
@@ -115,7 +96,7 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
 
     old_events = folder.event_files() if folder.has_fit or folder.checkpoint.exists() else []
     # The log comes first, so that it never has fewer steps than a resumed fit goes on from.
-    log = TensorBoardLog(folder.events, {"config": config.name})
+    log = TensorBoardLog(folder.events, {"config": config.name}, images=options.figures)
     hooks = [log, Checkpointing(folder.checkpoint, config, earlier)]
     fit = config.fit(device=options.device, progress=options.progress, callbacks=hooks)
     folder.remove_derived(config.checksums().values())

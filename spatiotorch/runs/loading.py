@@ -46,12 +46,7 @@ def load(
     """
     if model is not None and not isinstance(model, LatentModel):
         raise InputError(f"`model` must be an nn.LatentModel, not a {type(model).__name__}.")
-    return _load(Path(path).expanduser(), model, allow_code, device)[0]
-
-
-def load_run(path: Path, *, allow_code: bool = False, device: str = "auto") -> tuple[Fit, Config | None]:
-    """A fit with the config that it came from, or with None if its model was composed in Python."""
-    return _load(path, None, allow_code, device)
+    return _load(Path(path).expanduser(), model, allow_code, device)
 
 
 def saved_folder(path: Path) -> Path:
@@ -72,7 +67,7 @@ def saved_folder(path: Path) -> Path:
     raise InputError(f"{path} {problem}. Give the folder that `spatiotorch fit --out` or `Fit.save` wrote.")
 
 
-def _load(path: Path, model: LatentModel | None, allow_code: bool, device: Any) -> tuple[Fit, Config | None]:
+def _load(path: Path, model: LatentModel | None, allow_code: bool, device: Any) -> Fit:
     folder, device = saved_folder(path), resolve_device(device)
     content = saving.read_manifest(folder)
     with _reading(folder):
@@ -85,7 +80,6 @@ def _load(path: Path, model: LatentModel | None, allow_code: bool, device: Any) 
         reml, estimated, priors = content["reml"], content["estimated"], content["priors"]
 
     with under_conventions(record.conventions):
-        config = None
         if model is not None:
             model = copy.deepcopy(model)
             advice = "Build the model exactly as it was built for that fit."
@@ -108,7 +102,7 @@ def _load(path: Path, model: LatentModel | None, allow_code: bool, device: Any) 
         except _NotTheSameError as error:
             raise InputError(f"This is not the model that was saved in {folder}: {error}. {advice}") from None
     fit.origin = origin
-    return fit, config
+    return fit
 
 
 @contextmanager

@@ -1,77 +1,67 @@
-"""A run's report: one HTML page that needs no other file and has no script. All text is escaped by the template."""
+"""The report of a fit, from Python."""
 
-import base64
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from importlib.resources import files
+import os
+import warnings
+from pathlib import Path
 from typing import Any
 
-import jinja2
 import pandas as pd
-import yaml
 
-from spatiotorch.config.model_types import MODEL_TYPES
-from spatiotorch.tables.display import as_text
-
-MOST_ROWS = 400
-OPEN_ROWS = 40  # a longer table is folded away
-
-_DROPPED = {
-    "dropped_missing": "for missing values",
-    "dropped_by_query": "by the query",
-    "dropped_by_model": "by the model's settings",
-}
+from spatiotorch.analysis.arguments import require_fit
+from spatiotorch.disk import write_whole
+from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.results.fit import Fit
+from spatiotorch.results.row_arguments import PerRow
+from spatiotorch.runs.inputs import RunInputs, warn_of_no_area
+from spatiotorch.runs.listing import content_of, core_outputs, further_outputs, reason_for
+from spatiotorch.runs.noting import noting_warnings
+from spatiotorch.runs.report_page import Exhibit, render_report, summary_of
 
 
-@dataclass(frozen=True)
-class Exhibit:
-    """`content` is a table or a PNG image, or None for a file that the report only names."""
+def report(
+    fit: Fit,
+    path: str | os.PathLike[str],
+    *,
+    grid: pd.DataFrame | None = None,
+    area: PerRow | None = None,
+    by: str | None = None,
+    land: Any = None,
+) -> Path:
+    """Write one HTML page with a fit's verdict, index, parameters, maps, effects and residuals.
 
-    title: str
-    caption: str
-    file: str
-    content: pd.DataFrame | bytes | None
+    Args:
+        fit: any fitted model.
+        path: the file to write, whose name ends in .html. An earlier one is replaced.
+        grid: the cells for the index and the maps; by default those of the fit's config, if it had any.
+        area: each cell's area: a column, an expression, a number or a vector.
+        by: a column of the grid that divides it into regions.
+        land: polygons to draw on the maps, as for `spatiotorch.plots.add_land`.
 
+    Returns:
+        The path of the page.
+    """
+    require_fit(fit)
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError('A report needs the name of an HTML file, as in report(fit, "report.html", grid=grid).')
+    if by is not None and not isinstance(by, str):
+        raise InputError(f"`by` of a report names one column of the grid, and cannot be a {type(by).__name__}.")
+    inputs, exhibits = RunInputs.of(fit).given(fit, grid, area, by, land), []
+    with noting_warnings() as noted:
+        summary = summary_of(fit, inputs) | {"warnings": noted}
 
-def render_report(summary: Mapping[str, Any], exhibits: Sequence[Exhibit], config: Mapping[str, Any]) -> str:
-    """From the content of summary.json. Exhibits of one title share a section, figures first."""
-    sections: dict[str, list[dict[str, Any]]] = {}
-    for exhibit in exhibits:
-        if exhibit.content is not None:
-            sections.setdefault(exhibit.title, []).append(_part(exhibit))
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    return environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8")).render(
-        summary=summary,
-        kind=MODEL_TYPES[summary["type"]].title,
-        sections={title: sorted(parts, key=lambda part: "image" not in part) for title, parts in sections.items()},
-        dropped=dropped_rows(summary),
-        unshown=[exhibit for exhibit in exhibits if exhibit.content is None],
-        failures=[output for output in summary["outputs"] if output["error"]],
-        config=yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True, width=110),
-    )
+        def fail(name: str, title: str, error: Exception) -> None:
+            summary["outputs"].append({"name": name, "title": title, "file": None, "error": reason_for(error)})
 
-
-def dropped_rows(summary: Mapping[str, Any]) -> list[str]:
-    """A sentence for each table of which not every row was used."""
-    sentences = []
-    for section, rows in summary["rows"].items():
-        if parts := [f"{rows[key]:,} {reason}" for key, reason in _DROPPED.items() if rows.get(key)]:
-            sentences.append(f"Of the {rows['read']:,} rows of the {section}, these were dropped: {', '.join(parts)}.")
-    return sentences
-
-
-def _part(exhibit: Exhibit) -> dict[str, Any]:
-    part: dict[str, Any] = {"caption": exhibit.caption, "file": exhibit.file}
-    if not isinstance(table := exhibit.content, pd.DataFrame):
-        image = table or b""
-        # Shown smaller than it was drawn, so that its text is the size of the page's. A PNG's width is in bytes 16-19.
-        return part | {"image": base64.b64encode(image).decode(), "width": int.from_bytes(image[16:20]) * 3 // 4}
-    text = as_text(table.head(MOST_ROWS))
-    kept = (text != "").any().to_numpy() | text.empty
-    return part | {
-        "columns": list(text.columns[kept]),
-        "numeric": [dtype.kind in "iuf" for dtype in table.dtypes[kept]],
-        "rows": text.loc[:, kept].to_numpy().tolist(),
-        "length": len(table),
-        "open": len(table) <= OPEN_ROWS,
-    }
+        if inputs.counts_cells:
+            warn_of_no_area()
+        for outputs in (core_outputs(fit, inputs, True), further_outputs(fit, inputs, fail)):
+            for output in (output for output in outputs if output.in_report):
+                try:
+                    exhibits.append(Exhibit(output.title, output.caption, None, content_of(output, fit, inputs)))
+                except Exception as error:
+                    fail(output.name, output.title, error)
+    for failure in summary["outputs"]:
+        warnings.warn(f"The report lacks: {failure['title']}. {failure['error']}", SpatiotorchWarning, stacklevel=2)
+    write_whole(page := Path(path).expanduser(), render_report(summary, exhibits, inputs.config).encode())
+    fit.warn_unless_converged()
+    return page

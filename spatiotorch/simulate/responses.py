@@ -30,7 +30,7 @@ from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.nn.terms.gaussian_process import GaussianProcess
 from spatiotorch.nn.terms.offset import Offset
 from spatiotorch.results.fit import Fit
-from spatiotorch.results.grid import COUNTED_AS_ONE, NO_AREA, Cells, require_readable
+from spatiotorch.results.grid import NO_AREA, Cells, require_readable
 from spatiotorch.results.row_arguments import PerRow
 from spatiotorch.tables import column, has_column
 from spatiotorch.tables.columns import quoted
@@ -113,7 +113,7 @@ def simulate_responses(
         for rows in (table, cells.table.iloc[: len(grid)]):
             require_readable(model, rows, len(rows))
         places = _together(model, table, cells.table)
-        note = joined(*grid_notes(model, samples, cells), COUNTED_AS_ONE * cells.counts_cells)
+        note = joined(*grid_notes(model, samples, cells))
     require_memory(48 * n * len(places), f"{n:,} draws of {len(places):,} rows", "Take fewer.", model.device)
     drawn: dict[str, Tensor] = {}
     if fit is not None and latent == "posterior":

@@ -41,12 +41,24 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
 
 def printed(table: pd.DataFrame) -> str:
     """The table in aligned columns, without the empty ones. Numbers stand to the right, and text to the left."""
+    table, note = common_note(table) if len(table) > 1 else (table, "")
     text, numeric = shown_columns(table)
     columns = []
     for (name, cells), right in zip(text.items(), numeric, strict=True):
         width = max(map(len, [str(name), *cells]))
         columns.append([cell.rjust(width) if right else cell.ljust(width) for cell in [str(name), *cells]])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+    lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
+    return "\n".join(lines + [f"Note on every row: {note}."] * bool(note))
+
+
+def common_note(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """The table without what the `note` of every row says, and that text, which need be shown only once."""
+    if "note" not in table or table.empty:
+        return table, ""
+    notes = [[part for part in str(note).split("; ") if part] for note in table["note"].fillna("")]
+    common = [part for part in notes[0] if all(part in parts for parts in notes)]
+    rest = ["; ".join(part for part in parts if part not in common) for parts in notes]
+    return table.assign(note=rest), "; ".join(common)
 
 
 def shown_columns(table: pd.DataFrame) -> tuple[pd.DataFrame, list[bool]]:

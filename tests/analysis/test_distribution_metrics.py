@@ -65,9 +65,8 @@ def test_range_edges_match_the_spread_of_posterior_draws(fit):
         edges = np.array([np.interp(row.quantile, below, borders) for below in shares])
         errors.append(abs(row.se / edges.std() - 1))
         assert [row.lower, row.upper] == pytest.approx(np.quantile(edges, [0.1, 0.9]), abs=0.6 * edges.std())
-    # The interval is an approximation, and worst where the cells are sparse along the covariate.
     assert np.median(errors) < 0.05
-    assert max(errors) < 0.25
+    assert max(errors) < 0.15
 
 
 def test_a_bell_shaped_population_has_the_moments_and_quantiles_of_the_normal():

@@ -68,7 +68,7 @@ def test_gaps_and_later_steps_are_labelled_as_the_user_would(form, unsampled, ra
     [
         np.floor((2003 + STEPS / 12) * 1000) / 1000,
         (2003 + STEPS / 12).astype(np.float32),
-        MONTHS.year + (MONTHS.dayofyear - 1) / (365 + MONTHS.is_leap_year),
+        MONTHS.year + (MONTHS.day_of_year - 1) / (365 + MONTHS.is_leap_year),
     ],
 )
 def test_decimal_months_may_be_cut_short_or_follow_the_calendar(times, step):

@@ -196,7 +196,7 @@ def listed_priors():
     yield from (p.HalfNormalPrior(0.6), p.HalfCauchyPrior(0.6), p.HorseshoePrior(0.6))
 
 
-@pytest.mark.parametrize("prior", listed_priors(), ids=lambda prior: type(prior).__name__)
+@pytest.mark.parametrize("prior", list(listed_priors()), ids=lambda prior: type(prior).__name__)
 def test_an_outside_prior_keeps_its_density(prior):
     value = torch.tensor([0.25, 0.75], dtype=torch.float64)
     again = saving_priors.unpack_prior(json.loads(json.dumps(saving_priors.pack_prior(as_prior(prior)))))
@@ -214,7 +214,7 @@ def listed_kernels():
     yield from (k.PiecewisePolynomialKernel(q=1), k.SpectralMixtureKernel(2, ard_num_dims=2))
 
 
-@pytest.mark.parametrize("kernel", listed_kernels(), ids=lambda kernel: type(kernel).__name__)
+@pytest.mark.parametrize("kernel", list(listed_kernels()), ids=lambda kernel: type(kernel).__name__)
 def test_a_standard_kernel_keeps_its_covariance(kernel):
     table, arrays = survey().head(6), {}
     for raw in kernel.parameters():

@@ -4,17 +4,21 @@ from collections.abc import Iterator
 from functools import cache, partial
 
 from spatiotorch.analysis.results import joined
+from spatiotorch.analysis.terms import slots_of
 from spatiotorch.analysis.zero_terms import caption_unless_zero, zero_productivity
-from spatiotorch.config.config import Config
 from spatiotorch.models.community import plots
 from spatiotorch.models.community.matrix import eigenanalysis, interactions, zero_process
 from spatiotorch.models.community.stability import stability
 from spatiotorch.models.community.term import fitted_dynamics
+from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.results.fit import Fit
+from spatiotorch.runs.inputs import RunInputs
 from spatiotorch.runs.output import Output
 
 
-def outputs(fit: Fit, config: Config) -> Iterator[Output]:
+def outputs(fit: Fit, inputs: RunInputs) -> Iterator[Output]:
+    if len(slots_of(fit.model, Dynamics)) != 1:
+        return
     title = "Interactions"
     caption = "The effect of the log density of `source` on the growth of `target`, with the Wald test that it is zero."
     yield Output("interactions", title, caption, partial(interactions, fit))

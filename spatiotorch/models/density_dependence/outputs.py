@@ -6,17 +6,17 @@ from functools import partial
 import pandas as pd
 
 from spatiotorch.analysis.terms import slots_of
-from spatiotorch.config.config import Config
 from spatiotorch.models.density_dependence import plots, response
 from spatiotorch.models.density_dependence.projection import area_abundance, project
 from spatiotorch.nn.terms.density_dependence import DensityResponse
 from spatiotorch.results.fit import Fit
+from spatiotorch.runs.inputs import RunInputs
 from spatiotorch.runs.output import Output, predicts_density
 
 _TITLE = "Density dependence"
 
 
-def outputs(fit: Fit, config: Config) -> Iterator[Output]:
+def outputs(fit: Fit, inputs: RunInputs) -> Iterator[Output]:
     if not slots_of(fit.model, DensityResponse):
         return
     caption = (
@@ -30,12 +30,12 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
         caption = "The correlation of the response with the spatial field. Below zero, growth means spreading out."
         if reason := response.why_no_correlation(fit):
             caption = f"The correlation of the response with the spatial field is empty, because {reason}."
-        yield Output("response_correlation", _TITLE, caption, partial(_correlation, fit, config))
+        yield Output("response_correlation", _TITLE, caption, partial(_correlation, fit, inputs))
     caption = "The response in each cell of the grid, or else at each observation."
-    yield Output("response_field", _TITLE, caption, partial(response.response_field, fit, config.grid), False)
+    yield Output("response_field", _TITLE, caption, partial(response.response_field, fit, inputs.grid), False)
     caption = "The centred log abundance at each sampled time."
     yield Output("abundance_series", _TITLE, caption, partial(response.abundance_series, fit), False)
-    if config.grid is None or not predicts_density(fit):
+    if inputs.grid is None or not predicts_density(fit):
         return
     projected = "Density at the lowest, middle and highest abundance, with other yearly changes averaged out."
     curve = "The area occupied from the lowest abundance to the highest. Under a log link, only the response moves it."
@@ -45,14 +45,14 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
         ("projection", projected, project, plots.plot_projection),
         ("area_abundance", curve, area_abundance, plots.plot_area_abundance),
     ):
-        yield Output(name, _TITLE, caption, partial(figure, fit, config.grid, area=config.area))
-        yield Output(name, _TITLE, caption, partial(table, fit, config.grid, area=config.area), in_report=False)
+        yield Output(name, _TITLE, caption, partial(figure, fit, inputs.grid, area=inputs.area))
+        yield Output(name, _TITLE, caption, partial(table, fit, inputs.grid, area=inputs.area), in_report=False)
 
 
-def _correlation(fit: Fit, config: Config) -> pd.DataFrame:
-    over = "observations" if config.grid is None else "the grid"
+def _correlation(fit: Fit, inputs: RunInputs) -> pd.DataFrame:
+    over = "observations" if inputs.grid is None else "the grid"
     if reason := response.why_no_correlation(fit):
         return pd.DataFrame({"over": [over], "estimate": [float("nan")], "note": [reason]})
     return pd.DataFrame(
-        {"over": [over], "estimate": [response.response_correlation(fit, config.grid, area=config.area)]}
+        {"over": [over], "estimate": [response.response_correlation(fit, inputs.grid, area=inputs.area)]}
     )

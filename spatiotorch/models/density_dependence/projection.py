@@ -29,7 +29,7 @@ from spatiotorch.models.density_dependence.response import (
 from spatiotorch.nn.likelihoods.base import as_eta
 from spatiotorch.nn.terms.density_dependence import GIVEN
 from spatiotorch.results.fit import Fit
-from spatiotorch.results.grid import COUNTED_AS_ONE, NO_AREA, Cells
+from spatiotorch.results.grid import NO_AREA, Cells
 from spatiotorch.results.row_arguments import PerRow
 
 EDGE = 0.01
@@ -111,8 +111,8 @@ class _Scene:
             yearly = links.mT @ links.new_tensor(areas / areas.sum())
             slope = slope + links.new_tensor(series / (series @ series)) @ yearly
         places = places_of(first, response_mesh(fit))
-        extras, counted = model.extras(first, observed=False), COUNTED_AS_ONE * cells.counts_cells
-        note = joined(why_no_response(fit), *grid_notes(model, fit.table, cells), counted)
+        extras = model.extras(first, observed=False)
+        note = joined(why_no_response(fit), *grid_notes(model, fit.table, cells))
 
         def describe(chosen: np.ndarray) -> str:
             return cells.describe(rows[:, chosen].ravel())

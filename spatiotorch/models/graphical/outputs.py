@@ -7,7 +7,6 @@ from functools import cache, partial
 import pandas as pd
 
 from spatiotorch.analysis.zero_terms import caption_unless_zero
-from spatiotorch.config.config import Config
 from spatiotorch.models.graphical.description import (
     correlation_decay,
     covariates_beyond,
@@ -20,11 +19,13 @@ from spatiotorch.models.graphical.plots import MOST_PANELS, plot_curves, plot_pa
 from spatiotorch.models.graphical.recipe_axes import dropped_species
 from spatiotorch.models.graphical.system import System, path_terms
 from spatiotorch.results.fit import Fit
+from spatiotorch.runs.inputs import RunInputs
 from spatiotorch.runs.output import Output
 
 
-def outputs(fit: Fit, config: Config) -> Iterator[Output]:
-    terms = path_terms(fit.model)
+def outputs(fit: Fit, inputs: RunInputs) -> Iterator[Output]:
+    if not (terms := path_terms(fit.model)):
+        return
     for term in terms:
         part, system = term.rpartition(".")[0], System(fit, term)
         for output in _of_paths(fit, system):
@@ -34,7 +35,7 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
     if not covariates_beyond(fit, system.precision.entries()):
         yield from _of_values(fit, system)
     for name in system.axes:
-        if (dropped := dropped_species(name, config.files)) is not None:
+        if (dropped := dropped_species(name, inputs.files)) is not None:
             caption = "These match no tip of the tree, and their rows were left out."
             yield Output(f"unmatched_{name}", "Species that are not in the tree", caption, dropped.copy)
 
@@ -111,5 +112,5 @@ def _of_values(fit: Fit, system: System) -> Iterator[Output]:
             "imputed",
             title,
             caption,
-            lambda: plot_surface(latest(), *lattices[0].coordinates, by=steps, label=label),
+            lambda: plot_surface(latest(), *lattices[0].coordinates, by=steps, label=label, is_map=True),
         )

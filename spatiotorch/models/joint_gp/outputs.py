@@ -6,23 +6,23 @@ from functools import cache, partial
 import pandas as pd
 
 from spatiotorch.analysis.leave_one_out import leave_one_out
-from spatiotorch.config.config import Config
+from spatiotorch.analysis.results import joined
 from spatiotorch.formulas.expression import Expression
 from spatiotorch.models.joint_gp import plots as figures
 from spatiotorch.models.joint_gp.counts import predict_counts
 from spatiotorch.models.joint_gp.description import correlated_terms, correlations, curve_terms, response_curves
 from spatiotorch.models.joint_gp.recipe import JointGP
 from spatiotorch.results.fit import Fit
+from spatiotorch.runs.inputs import RunInputs
 from spatiotorch.runs.output import Output, slug
 from spatiotorch.tables import Levels, column, has_column
 
 _MOST_MAPPED = 12
 
 
-def outputs(fit: Fit, config: Config) -> Iterator[Output]:
-    recipe, model = config.recipe, fit.model
-    assert isinstance(recipe, JointGP)
-    species = Levels(fit.table, recipe.species_column).labels
+def outputs(fit: Fit, inputs: RunInputs) -> Iterator[Output]:
+    recipe, model = inputs.recipe, fit.model
+    species = [model.response.text] if model.species is None else Levels(fit.table, model.species).labels
     if terms := curve_terms(model):
         title, curves = "Responses to the covariates", cache(partial(response_curves, fit))
         caption = "Each term alone, on the scale of the link, with its 95% interval."
@@ -35,23 +35,29 @@ def outputs(fit: Fit, config: Config) -> Iterator[Output]:
         estimated = [t.species for t in correlated.values() if t.species.correlated and t.species.relatedness is None]
         if any(species.correlation_prior == "joint" for species in estimated):
             caption += " A prior that is uniform over whole matrices was used, which draws correlations towards zero."
+        if (note := pairs().get("note")) is not None and pairs()["estimate"].isna().all():
+            caption = f"The correlations are empty, because {joined(*note)}."
         title = "Correlations among species"
         yield Output("correlations", title, caption, pairs, in_report=len(species) <= 4)
         yield Output("correlations", title, caption, lambda: figures.plot_correlations(pairs()))
+    if isinstance(recipe, JointGP):
+        yield from _of_counts(fit, recipe, inputs.grid, species)
 
+
+def _of_counts(fit: Fit, recipe: JointGP, grid: pd.DataFrame | None, species: list[str]) -> Iterator[Output]:
     caption = "The mean log predictive density of each row given the others, with its standard error. Higher is better."
     yield Output("leave_one_out", "Leave-one-out by species", caption, lambda: leave_one_out(fit).by_species)
     caption = "The predictive mean and variance of a new count at each observation's place and effort."
     yield Output("counts", "Predicted counts", caption, partial(predict_counts, fit), in_report=False)
 
-    used = {name for slot in model.slots for name in slot.term.columns} - {recipe.species_column}
+    used = {name for slot in fit.model.slots for name in slot.term.columns} - {recipe.species_column}
     along = used - set(_effort_columns(recipe))
     is_series = len(along) == 1 and all(term.kernel != "categorical" for term in recipe.terms.values())
     if is_series and 2 * len(species) <= figures.MOST_PANELS:
         caption = "The predictor with its 95% interval, and the expected count with the observations."
         yield Output("series", "Fitted series", caption, partial(figures.plot_series, fit, along=along.pop()))
-    if config.grid is not None and not has_column(config.grid, recipe.species_column):
-        yield from _on_grid(fit, recipe, config.grid, species)
+    if grid is not None and not has_column(grid, recipe.species_column):
+        yield from _on_grid(fit, recipe, grid, species)
 
 
 def _on_grid(fit: Fit, recipe: JointGP, grid: pd.DataFrame, species: list[str]) -> Iterator[Output]:

@@ -2,6 +2,6 @@
 model:
   type: module
   path: model.py
-  function: build                     # build(table, files, **options) returns an nn.LatentModel
+  function: build ## build(table, files, **options) returns an nn.LatentModel
   # options: {cutoff: 10}
-  # prepare: reshape                  # reshape(table) returns the table to fit
+  # prepare: reshape ## reshape(table) returns the table to fit

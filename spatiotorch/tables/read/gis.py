@@ -45,7 +45,6 @@ _SIDECARS = {
 }
 _JSON_BYTES_IN_MEMORY = 16  # for each byte of the file, once every number is a Python object in a list
 
-Shapes = tuple[list[Any], str | None]
 Features = tuple[pd.DataFrame, np.ndarray | None, str | None]
 
 
@@ -60,40 +59,6 @@ def is_gis_file(path: str | os.PathLike[str]) -> bool:
     """Whether the file, compressed or not, is a GeoPackage, a shapefile, GeoJSON, a GeoTIFF or NetCDF."""
     path = Path(path).expanduser()
     return path.is_file() and gis_format(read_bytes(path)) is not None
-
-
-def read_shapes(path: str | os.PathLike[str], layer: str | None = None) -> Shapes:
-    """A GIS file's shapely geometries, less the empty ones, and the CRS that it states. A raster must be a mask."""
-    from spatiotorch.tables.read.rasters import raster_outline
-
-    path = Path(path).expanduser()
-    data = read_bytes(path)
-    kind = gis_format(data)
-    if kind is None:
-        raise InputError(f"{path.name} is not a GeoPackage, a shapefile, GeoJSON, a GeoTIFF or NetCDF.")
-    if kind in (GEOTIFF, NETCDF):
-        return raster_outline(path, data, kind, layer)
-    return _shapes(read_features(path, data, kind, layer, setting="layer"), f"The {kind} {path.name}")
-
-
-def shapes_from_geojson(text: str, name: str) -> Shapes:
-    """As `read_shapes`, from the text of a file."""
-    with library_errors(name, GEOJSON):
-        return _shapes(_geojson_features(json.loads(text), name), name)
-
-
-def shapes_as_geojson(shapes: list[Any], crs: str | None) -> str:
-    """Text from which `shapes_from_geojson` gives back the same shapes and CRS, for a saved run to keep."""
-    features = [{"type": "Feature", "geometry": shape.__geo_interface__} for shape in shapes]
-    stated = {} if crs is None else {"crs": {"type": "name", "properties": {"name": crs}}}
-    return json.dumps({"type": "FeatureCollection", **stated, "features": features})
-
-
-def _shapes(features: Features, what: str) -> Shapes:
-    _, shapes, crs = features
-    if not (found := [shape for shape in ([] if shapes is None else shapes) if shape]):
-        raise InputError(f"{what} has no shapes.")
-    return found, crs
 
 
 def sidecars(path: Path) -> dict[str, Path]:
@@ -165,7 +130,7 @@ def read_features(
         check_memory(_JSON_BYTES_IN_MEMORY * len(data), f"The GeoJSON file {name}")
         text = decode(data, name, encoding)
         with library_errors(name, kind):
-            return _geojson_features(json.loads(text), name)
+            return geojson_features(json.loads(text), name)
     pyogrio = require_extra("pyogrio", name, kind)
     with library_errors(name, f"a {kind}"), private_copy(path, data, kind, layer, setting) as copy:
         options: dict[str, Any] = {"encoding": encoding}
@@ -183,7 +148,7 @@ def read_features(
         return arrow_frame(table.drop_columns(geometry)), shapes, crs_text(meta["crs"])
 
 
-def _geojson_features(content: dict[str, Any], name: str) -> Features:
+def geojson_features(content: dict[str, Any], name: str) -> Features:
     import shapely.geometry
 
     features = content.get("features", [content if content["type"] == "Feature" else {"geometry": content}])

@@ -210,8 +210,8 @@ def _spell_out_dates(table: pd.DataFrame, order: str) -> None:
             continue
         if wrong := [label for label, date in zip(labels, dates, strict=True) if date is None]:
             raise InputError(
-                f"With `date_order` '{order}', column '{name}' has no date in {describe_rows(table, cells.isin(wrong))}: "
-                f"{listing(wrong)}. Use the other order, or correct those cells."
+                f"With `date_order` '{order}', column '{name}' has no date in "
+                f"{describe_rows(table, cells.isin(wrong))}: {listing(wrong)}. Use the other order, or correct those cells."
             )
         spelt = {label: write_date(date, ISO) for label, date in zip(labels, dates, strict=True) if date}
         table[name], found = cells.astype(object).map(spelt).array, True
