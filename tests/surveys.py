@@ -5,6 +5,7 @@ import pandas as pd
 
 import spatiotorch as st
 from spatiotorch import nn
+from spatiotorch.tables.display import common_note
 from tests.domains.lattice import lattice
 
 
@@ -56,3 +57,8 @@ def small_model(likelihood=None, response="count", formula="1 + depth", series=N
 
 def quiet_fit(model, table, **options):
     return st.fit(model, table, progress=False, device="cpu", **options)
+
+
+def own_notes(table):
+    """Each row's note, less what all rows say: the small mesh is coarse, and many tests give no area."""
+    return list(common_note(table)[0]["note"])

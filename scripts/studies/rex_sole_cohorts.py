@@ -11,7 +11,8 @@ from running import command_line
 
 import spatiotorch as st
 from spatiotorch.models.graphical.recipe import Graphical
-from spatiotorch.plots.style import colour, panels
+from spatiotorch.plots.figure import panels
+from spatiotorch.plots.style import colour
 
 PATHS = {"age": {"age": "lag"}, "year": {"year": "lag"}, "cohort": {"age": "lag", "year": "lag"}}
 

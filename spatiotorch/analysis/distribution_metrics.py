@@ -109,7 +109,7 @@ def range_edges(
 
     What lies at one value of `along` is spread evenly to halfway to the next values, so an edge moves smoothly through
     a cell. An edge lies below a position when the share below that position exceeds the quantile, and the logit of that
-    share is nearly normal. This gives the edge's distribution, with its `se` and an interval that need not be symmetric.
+    share is nearly normal. This gives the edge's distribution: its `se`, and an interval that may be lopsided.
     """
     reach = normal_quantile(level)
     shares = np.atleast_1d(np.asarray(quantiles, dtype=float))
@@ -215,7 +215,7 @@ class _Profile:
             self._curves.append((below / below[-1], borders))
 
     def logit_errors(self, logits: np.ndarray) -> np.ndarray:
-        """The standard error of the logit of the share below each position, given by that logit: (quantiles, groups)."""
+        """The standard error of the logit of the share below each position that has these, (quantiles, groups)."""
         population, contrasts = self._population, []
         for shares in expit(np.nan_to_num(logits).clip(-30, 30)):
             edges = np.array([np.interp(share, *curve) for share, curve in zip(shares, self._curves, strict=True)])

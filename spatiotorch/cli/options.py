@@ -22,7 +22,7 @@ def exit_code(summary: dict[str, Any]) -> int:
 
 
 def expanded(paths: Sequence[Path]) -> list[Path]:
-    """Paths with * or ? in place of the files that match, as a Unix shell would give them and a Windows one does not."""
+    """The files that match in place of a path with * or ?, as a Unix shell gives them and a Windows one does not."""
     matches = [[] if path.exists() else sorted(glob.glob(str(path))) for path in paths]
     return [Path(match) for path, found in zip(paths, matches, strict=True) for match in found or [path]]
 

@@ -1,13 +1,20 @@
 """The settings that recipes for several species share: a long or a wide table, and a family for each species."""
 
+import copy
 from abc import ABC
 from collections.abc import Sequence
 from typing import Self
 
 import pandas as pd
+import torch
 from pydantic import model_validator
 
 from spatiotorch.config.recipe import FamilySetting, Recipe, families_for
+from spatiotorch.conventions import conventions
+from spatiotorch.errors import InputError
+from spatiotorch.formulas.expression import Expression
+from spatiotorch.messages import listing
+from spatiotorch.nn.likelihoods.base import ONLY_ZEROS, Likelihood
 from spatiotorch.tables import Levels, column
 from spatiotorch.tables.stacking import stack_responses
 
@@ -50,3 +57,22 @@ class SpeciesRecipe(Recipe, ABC):
     def families(self, species: Sequence[str]) -> dict[str, FamilySetting]:
         """Each species' family."""
         return families_for(species, self.family, "species")
+
+
+def never_caught(
+    table: pd.DataFrame, response: str, species: str, family: Likelihood, weights: str | None
+) -> list[str]:
+    """The species that have only zeros. They say nothing of any field, so a recipe leaves them out of its fields."""
+    if conventions() == 1:
+        return []
+    table = table if weights is None else table[Expression(weights).learn(table)(table) != 0]
+    levels, y = Levels(table, species), torch.tensor(Expression(response).learn(table)(table))
+    codes, found = levels.codes(table), []
+    for code, label in enumerate(levels.labels):
+        if not y[rows := codes == code].any():
+            own = copy.deepcopy(family)
+            own.setup(table)
+            found += [label] * (own.degenerate(y[rows], **own.extras(table[rows])) == ONLY_ZEROS)
+    if len(found) == len(levels):
+        raise InputError(f"Every species has only zeros: {listing(found)}. Check the columns and any query.")
+    return found

@@ -15,7 +15,7 @@ from spatiotorch.nn.naming import Value, set_parameters
 from spatiotorch.nn.parameter import Prior
 from spatiotorch.nn.torch_layers import set_evaluation_mode
 from spatiotorch.tables import column, describe_rows, has_column, warn_of_missing_codes
-from spatiotorch.training.checks.all_zero_groups import Degenerate, announce, find_degenerate
+from spatiotorch.training.checks.all_zero_groups import Degenerate, announce, find_degenerate, hold_idle_parameters
 
 LARGEST = 1e150  # beyond it a sum of squares overflows
 
@@ -64,6 +64,7 @@ def prepared(
     require_identified(model, table)
     groups = find_degenerate(model, table)
     announce(model, groups)
+    hold_idle_parameters(model, groups)
     return model if model.covers(table) else model.extended(table), groups
 
 

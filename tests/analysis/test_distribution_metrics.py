@@ -98,7 +98,7 @@ def test_a_region_without_area_has_no_value_and_says_so(fit, metric):
     found = metric(fit, GRID, area="area * (side == 'east')", by="side")
     empty = found["side"] == "west"
     assert found.loc[empty, ["estimate", "se", "lower"]].isna().all(axis=None)
-    assert (found.loc[empty, "note"] == "total is zero").all()
+    assert found.loc[empty, "note"].str.startswith("total is zero").all()
     assert (found.loc[~empty, "se"] > 0).all()
 
 

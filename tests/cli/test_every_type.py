@@ -269,7 +269,5 @@ def test_a_model_composed_in_python_reloads_into_its_modules(tmp_path, kind, cle
     fit = copy.copy(clean(kind))
     fit.origin = None
     fit.save(tmp_path / "run")
-    with pytest.raises(st.InputError, match="composed in Python"):
-        st.load(tmp_path / "run")
-    loaded = st.load(tmp_path / "run", config.recipe.build(table))
-    pd.testing.assert_frame_equal(loaded.predict(se=True), fit.predict(se=True), rtol=1e-6)
+    for loaded in (st.load(tmp_path / "run"), st.load(tmp_path / "run", config.recipe.build(table))):
+        pd.testing.assert_frame_equal(loaded.predict(se=True), fit.predict(se=True), rtol=1e-6)

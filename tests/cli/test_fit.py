@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import spatiotorch as st
-from spatiotorch.runs import write_outputs
+from spatiotorch.runs import listing
 from spatiotorch.runs.file_names import file_name
 from spatiotorch.runs.folder import RunFolder
 from spatiotorch.runs.output import Output
@@ -221,9 +221,7 @@ def test_one_output_that_fails_loses_no_other(config, tmp_path, monkeypatch):
         yield Output("blank", "Blank", "", Figure)
         raise KeyError("no more")
 
-    monkeypatch.setattr(
-        write_outputs, "importlib", SimpleNamespace(import_module=lambda _: SimpleNamespace(outputs=outputs))
-    )
+    monkeypatch.setattr(listing, "importlib", SimpleNamespace(import_module=lambda _: SimpleNamespace(outputs=outputs)))
     done, run = command("report", tmp_path / "run"), tmp_path / "run"
     assert done.code == 0
     for text in (done.err, (run / "report.html").read_text(encoding="utf-8")):

@@ -3,6 +3,7 @@
 import ast
 import functools
 import importlib
+import inspect
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ from tests.projects import command, summary_of
 
 MODULES = Path(__file__).resolve().parents[2] / "modules"
 EXAMPLES = sorted(path.stem for path in MODULES.glob("*.py"))
-NAMESPACES = {"spatiotorch", *(f"spatiotorch.{name}" for name in st._NAMESPACES)}
+NAMESPACES = {"spatiotorch", *(f"spatiotorch.{name}" for name in st.__all__ if inspect.ismodule(getattr(st, name)))}
 
 
 def private_names(source):

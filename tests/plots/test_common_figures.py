@@ -71,7 +71,8 @@ def test_the_index_by_region_marks_noted_times():
     figure = st.plots.index_series(index)
     figure.savefig(io.BytesIO(), format="raw", dpi=20)
     np.testing.assert_allclose(figure.axes[1].lines[0].get_ydata(), index.query("part == 'south'")["bias_corrected"])
-    assert [text.get_text() for text in figure.legends[0].texts] == ["only zeros"]
+    marked, on_all = (text.get_text() for text in figure.legends[0].texts)
+    assert (marked, "each cell counts as 1" in on_all) == ("only zeros", True)
     assert figure.axes[0].lines[-1].get_xdata().tolist() == [2001]
 
 

@@ -63,7 +63,7 @@ def test_a_forecast_equals_a_fit_with_extra_times():
     plain, longer = (quiet_fit(small_model(series=nn.AR1("year", extra=extra)), table) for extra in ([], [2006]))
     pd.testing.assert_frame_equal(*(st.abundance_index(fit, grid) for fit in (plain, longer)), rtol=1e-4)
     index = st.abundance_index(longer, small_grid())
-    assert list(index["time"][index["note"] == "not sampled"]) == [2003, 2005, 2006]
+    assert list(index["time"][index["note"].str.contains("not sampled")]) == [2003, 2005, 2006]
     with pytest.raises(st.InputError, match="covers 'year' from 2001"):
         plain.predict(grid.assign(year=1999), offset=False)
 
@@ -93,4 +93,4 @@ def test_an_index_that_rests_on_extrapolation_says_so():
     grid = small_grid().assign(depth=lambda t: np.where(t["x"] < 0.5, 12, t["depth"]), year=2002)
     density = fit.predict(grid, offset=False)["estimate"]
     share = density[grid["depth"] == 12].sum() / density.sum()
-    assert st.abundance_index(fit, grid)["note"].item() == f"{share:.0%} lies beyond the sampled range of depth"
+    assert f"{share:.0%} lies beyond the sampled range of depth" in st.abundance_index(fit, grid)["note"].item()

@@ -2,6 +2,8 @@
 
 import pandas as pd
 
+from spatiotorch.runs.inputs import RunInputs
+
 
 def made(outputs):
     """Each table and figure, by the name of its file."""
@@ -13,3 +15,7 @@ def made(outputs):
 
 def named(tables="", figures=""):
     return {f"{name}.csv" for name in tables.split()} | {f"{name}.png" for name in figures.split()}
+
+
+def made_by(outputs, fit):
+    return made(outputs(fit, RunInputs.of(fit)))

@@ -127,6 +127,8 @@ def test_any_damage_is_found(fit, saved):
             at for at in range(len(whole) // 10, len(whole)) if path.suffix != ".json" or chr(whole[at]) in "2345"
         ]
         flipped = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in rng.choice(digits, 5)]
+        # The seventeenth digit of a number may not change it.
+        flipped = [text for text in flipped if path.suffix != ".json" or json.loads(text) != json.loads(whole)]
         for damaged in [b"", b"[]", whole[: len(whole) // 2], *flipped, None]:
             path.unlink() if damaged is None else path.write_bytes(damaged)
             with pytest.raises(st.InputError, match="is damaged"):

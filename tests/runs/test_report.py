@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from spatiotorch.runs.report import MOST_ROWS, Exhibit, render_report
+from spatiotorch.runs.report_page import MOST_ROWS, Exhibit, render_report
 from tests.projects import command, summary_of
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -59,8 +59,21 @@ def test_the_report_of_a_run_stands_alone_in_a_browser(demo, tmp_path):
     assert len(seen["images"]) == len(list((demo / "figures").iterdir())) > 5
     assert all(width > 300 and right <= 1200 for width, right in seen["images"])
     assert (seen["verdict"], seen["lost"], seen["overflow"]) == ("The fit converged.", 0, 0)
-    for text in ("Checks", "spatial.sd", "Abundance index", "Predicted density", "Residuals", "Centre of gravity"):
+    for text in (
+        "Size and checks",
+        "bias_corrected (report this)",
+        "spatial.sd",
+        "Abundance index",
+        "Predicted density",
+        "Residuals",
+        "Centre of gravity",
+    ):
         assert text in seen["text"]
+    order = [
+        page.index(text)
+        for text in (summary_of(demo)["model"][:20], "The fit converged.", "(report this)", "spatial.sd")
+    ]
+    assert order == sorted(order)
     assert f"{summary_of(demo)['aic']:.2f}" in seen["text"]
 
 

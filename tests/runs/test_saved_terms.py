@@ -1,6 +1,7 @@
 """Loading proves that a model is rebuilt as it was saved, so a kind of module without a fixture has no such proof."""
 
 import inspect
+import sys
 from pathlib import Path
 
 import spatiotorch as st
@@ -9,9 +10,13 @@ from spatiotorch import nn
 RUNS = Path(__file__).parents[1] / "fixtures" / "saved_runs"
 
 
+def is_ours(kind):
+    return kind.__module__.startswith("spatiotorch.") and getattr(sys.modules[kind.__module__], kind.__name__) is kind
+
+
 def kinds(base):
     for kind in base.__subclasses__():
-        if kind.__module__.startswith("spatiotorch.") and not inspect.isabstract(kind) and not kind.__subclasses__():
+        if is_ours(kind) and not inspect.isabstract(kind) and not any(map(is_ours, kind.__subclasses__())):
             yield kind
         yield from kinds(kind)
 

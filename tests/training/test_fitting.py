@@ -9,7 +9,7 @@ from spatiotorch import nn
 from spatiotorch.laplace.parameter_vector import ParameterVector
 from tests.laplace.cases import MODELS
 from tests.stand_in import StandIn
-from tests.surveys import quiet_fit, small_grid, small_mesh, small_model, small_survey
+from tests.surveys import own_notes, quiet_fit, small_grid, small_mesh, small_model, small_survey
 
 OPTIONS = {"gaussian_ar1": {}, "delta": {"fixed": {"encounter.spatial.range": 2}}, "reml_slope": {"reml": True}}
 
@@ -78,7 +78,7 @@ def test_a_flat_direction_is_named():
     with pytest.warns(st.ConvergenceWarning, match="haul.sd, dispersion"):
         fit = quiet_fit(regression("1 + depth", haul=nn.Field(nn.IID("haul"))), table)
     assert not fit.converged
-    assert list(fit.parameters["note"]) == ["", "", "not identified", "not identified"]
+    assert list(fit.parameters["note"]) == ["fit not converged"] * 2 + ["not identified"] * 2
     assert "NOT converge" in fit.summary()
 
 
@@ -168,7 +168,7 @@ def test_a_year_of_only_zeros_is_found_and_flagged(formula):
     without = quiet_fit(small_model(formula=formula), table[table["year"] != 2001])
     index, expected = (st.abundance_index(each, small_grid(), area="area") for each in (fit, without))
     assert fit.converged
-    assert list(index["note"]) == ["only zeros", "", ""]
+    assert own_notes(index) == ["only zeros", "", ""]
     assert index["estimate"][0] < 1e-4
     assert np.isnan(index["log_se"][0])
     columns = ["bias_corrected", "log_se"]

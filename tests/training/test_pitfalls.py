@@ -8,7 +8,7 @@ import spatiotorch as st
 from spatiotorch import nn
 from spatiotorch.models.distribution.recipe import Distribution
 from tests.domains.lattice import lattice
-from tests.surveys import quiet_fit, small_grid, small_mesh, small_model, small_survey
+from tests.surveys import own_notes, quiet_fit, small_grid, small_mesh, small_model, small_survey
 
 
 def plain(formula, table, options=(), family="poisson", **settings):
@@ -36,10 +36,11 @@ def test_a_grid_without_vessels_is_that_of_a_typical_one():
         assert (st.abundance_index(fit, grid.assign(vessel=99))["log_se"] > 2 * index["log_se"]).all()
 
 
-def test_a_grid_repeated_under_another_name_draws_a_warning(fit):
+def test_a_grid_repeated_under_another_name_gives_each_time_its_own_total(fit):
     grid = pd.concat([small_grid().assign(time=year) for year in (2001, 2002, 2004)], ignore_index=True)
+    pd.testing.assert_frame_equal(st.abundance_index(fit, grid), st.abundance_index(fit, small_grid()))
     with pytest.warns(st.SpatiotorchWarning, match="same x and y more than once"):
-        st.abundance_index(fit, grid)
+        st.abundance_index(fit, grid.drop(columns="time"))
     with pytest.raises(st.InputError, match="Rename that column"):
         st.abundance_index(fit, grid, by="time")
 
@@ -79,7 +80,7 @@ def test_a_two_part_model_takes_a_year_of_only_zeros(formula, family):
     without = plain(f"catch ~ {formula}", table[table["year"] != 2001], family=family)
     index, expected = (st.abundance_index(each, small_grid()) for each in (fit, without))
     assert fit.converged
-    assert list(index["note"]) == ["only zeros", "", ""]
+    assert own_notes(index) == ["only zeros", "", ""]
     np.testing.assert_allclose(index[["estimate", "log_se"]][1:], expected[["estimate", "log_se"]], rtol=2e-3)
     with pytest.raises(st.InputError, match="REML cannot"):
         plain(f"catch ~ {formula}", table, {"reml": True}, family)
@@ -115,7 +116,7 @@ def test_the_index_notes_times_without_weight_and_a_transformed_response():
 def test_monthly_times_come_once_each():
     table = small_survey(years=[2001 + month / 12 for month in (0, 1, 2, 4)])
     fit = plain("count ~ 1", table, time_varying=["1"], time_step=1 / 12)
-    assert list(st.abundance_index(fit, small_grid())["note"]) == ["", "", "", "not sampled", ""]
+    assert own_notes(st.abundance_index(fit, small_grid())) == ["", "", "", "not sampled", ""]
 
 
 def test_a_far_forecast_says_that_its_bias_correction_fails():

@@ -14,7 +14,7 @@ from spatiotorch import nn
 from spatiotorch.config.base_settings import Settings, Time
 from spatiotorch.config.mesh_settings import MeshSettings
 from spatiotorch.config.recipe import Context, likelihood_from, model_terms
-from spatiotorch.config.species import SpeciesRecipe
+from spatiotorch.config.species import SpeciesRecipe, never_caught
 from spatiotorch.errors import InputError
 from spatiotorch.formulas.formula import Formula
 from spatiotorch.nn.interactions.forms import Form, interaction_matrix
@@ -59,15 +59,20 @@ class Community(SpeciesRecipe):
         species = Levels(table, self.species_column).labels
         # A wrong rank is refused before the mesh is made.
         interaction_matrix(species, **self.interactions.model_dump())
-        likelihood = self._likelihood(species)
+        likelihood, interactions = self._likelihood(species), self.interactions.model_dump()
+        without = never_caught(table, self.response_column, self.species_column, likelihood, self.weights)
+        species = [name for name in species if name not in without]
+        if interactions["rank"] is not None:
+            interactions["rank"] = min(interactions["rank"], len(species))
         mesh = self.mesh.build(table, self.coordinates, self.crs, context.files, owner="model")
         space = self.mesh.matern(mesh, context.files, self.anisotropy, table)
         covariance = self.process_covariance
         parts: dict[str, dict[str, nn.Term]] = {}
         for position, name in enumerate(likelihood.predictors):
-            parts[name] = terms = self._covariates(table, position != likelihood.offset_predictor)
+            parts[name] = terms = self._covariates(table, bool(without) or position != likelihood.offset_predictor)
             if position != likelihood.offset_predictor:
-                terms["spatial"] = nn.Field(nn.Kronecker(Variables(self.species_column, species), space), scaled=False)
+                variables = Variables(self.species_column, species, without=without)
+                terms["spatial"] = nn.Field(nn.Kronecker(variables, space), scaled=False)
                 continue
             if self.offset is not None:
                 terms["offset"] = nn.Offset(self.offset)
@@ -75,10 +80,11 @@ class Community(SpeciesRecipe):
                 space,
                 self.time,
                 self.species_column,
-                **self.interactions.model_dump(),
+                **interactions,
                 process_covariance=covariance.factors if isinstance(covariance, FactorSettings) else covariance,
                 step=self.time_step,
                 extra=self.extra_times,
+                without=without,
             )
         return nn.LatentModel(
             self.response_column,

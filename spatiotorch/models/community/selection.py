@@ -63,7 +63,7 @@ def select_rank(
     term = dynamics_of(model)
     if term.form == "diagonal":
         raise InputError("A diagonal interaction matrix has no rank to select. Use the form real, complex or cholesky.")
-    species = Levels(table, term.species).labels
+    species = [name for name in Levels(table, term.species).labels if name not in map(str, term.without)]
     wanted: dict[str, int | None] = {}
     for rank in range(len(species) + 1) if ranks is None else ranks:
         wanted[f"rank {rank}"] = interaction_matrix(species, rank, term.form, term.bounds).rank

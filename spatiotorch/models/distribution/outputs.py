@@ -7,6 +7,7 @@ from typing import Any
 from spatiotorch.analysis.distribution_metrics import centre_of_gravity, effective_area, range_edges
 from spatiotorch.analysis.terms import model_mesh
 from spatiotorch.analysis.time_varying import time_varying_coefficients, time_varying_slots
+from spatiotorch.analysis.zero_terms import caption_unless_zero, zero_parts
 from spatiotorch.models.density_dependence import outputs as density_dependence
 from spatiotorch.models.distribution.recipe import Distribution, TrendSettings
 from spatiotorch.models.local_trends.field import trend_field, trend_terms
@@ -84,12 +85,17 @@ def _trend(fit: Fit, inputs: RunInputs, settings: TrendSettings, term: str, suff
         "The local trend is the change in the predictor per unit of time, beyond the year effects. The mean density "
         "shows where it matters. The centres of gravity have 95% intervals."
     )
+    caption = caption_unless_zero(
+        caption, "The local trend, mean density and centres of gravity.", zero_parts(fit, term)
+    )
     yield Output(f"local_trends{suffix}", f"Local trends{of}", caption, lambda: plot_trends(summary()))
     caption = "The trend in each cell, with its 95% interval, its cluster and its mean density."
     yield Output(f"local_trends{suffix}", f"Local trend by cell{of}", caption, lambda: summary().cells, in_report=False)
     caption = "Groups of cells alike in position and trend, by partitioning around medoids."
+    if reason := zero_parts(fit, term).reason():
+        caption = f"There are no clusters, because {reason}."
     yield Output(f"trend_clusters{suffix}", f"Clusters of the trend{of}", caption, lambda: summary().clusters)
-    caption = "The number of clusters is the one with the largest mean silhouette width."
+    caption = caption if reason else "The number of clusters is the one with the largest mean silhouette width."
     yield Output(f"trend_silhouettes{suffix}", f"Number of clusters{of}", caption, lambda: summary().silhouettes)
     caption = f"The centre of gravity of the whole grid and of each region. {_AT_THE_MODE}"
     yield Output(f"trend_centres{suffix}", f"Regional centres{of}", caption, lambda: summary().centres, False)

@@ -15,8 +15,10 @@ from pydantic import SerializerFunctionWrapHandler, field_serializer, field_vali
 from spatiotorch import nn
 from spatiotorch.config.files import Files
 from spatiotorch.config.recipe import Context, FamilySetting, Recipe, families_for, likelihood_from, model_terms, only
+from spatiotorch.config.species import never_caught
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.formulas.formula import Formula, split_formula
+from spatiotorch.messages import listing
 from spatiotorch.models.graphical.recipe_axes import AxisSettings
 from spatiotorch.models.graphical.recipe_paths import OPTIONS, PathSetting, build_paths
 from spatiotorch.nn.paths.field import PathField
@@ -109,12 +111,18 @@ class Graphical(Recipe):
             raise InputError(f"'{seen[0]}' is listed as `unobserved`, but the table has values of it.")
         response, covariates = self._formula(observed)
         likelihood = self._likelihood(observed)
-        parts = {}
+        without = never_caught(table, response, variable, likelihood, self.weights) if variable and observed[1:] else []
+        labels, parts = [name for name in (*observed, *self.unobserved) if name not in without], {}
         for position, predictor in enumerate(likelihood.predictors):
             terms: dict[str, nn.Term] = {"fixed": nn.Fixed(covariates)}
             if self.offset is not None and position == likelihood.offset_predictor:
                 terms["offset"] = nn.Offset(self.offset)
-            parts[predictor] = terms | {"field": self._field(table, files, [*observed, *self.unobserved])}
+            try:
+                parts[predictor] = terms | {"field": self._field(table, files, labels, without)}
+            except InputError as error:
+                if not any(name in str(error) for name in without):
+                    raise
+                raise InputError(f"{error} {listing(without)} has only zeros, and so can have no arrows.") from None
         model = nn.LatentModel(response, likelihood, model_terms(parts), weights=self.weights, species=variable)
         # Left to itself the model would take an unordered axis for its time.
         model.time = self.time_column
@@ -150,7 +158,7 @@ class Graphical(Recipe):
             return likelihood_from(next(iter(families.values()), self.family))
         return nn.ByGroup(str(self.variable_column), {name: likelihood_from(f) for name, f in families.items()})
 
-    def _field(self, table: pd.DataFrame, files: Files, labels: list[str]) -> PathField:
+    def _field(self, table: pd.DataFrame, files: Files, labels: list[str], without: list[str]) -> PathField:
         axes, variable = self.axes or {ROW: AxisSettings(type="unordered")}, self.variable_column
         kinds: dict[str, str] = {name: axis.type for name, axis in axes.items()}
         paths, links = build_paths(self.paths, kinds | ({} if variable is None else {variable: "variable"}), labels)
@@ -160,7 +168,7 @@ class Graphical(Recipe):
             paths, links = paths + more_paths, links + more_links
             if links and self.covariance != "diagonal":
                 raise InputError(f"Give two-headed arrows or `covariance: {self.covariance}`, not both.")
-            variables = Variables(variable, labels, links or self.covariance)
+            variables = Variables(variable, labels, links or self.covariance, without=without)
         # A mesh goes last, where maps look for it, and the first tree gives each variable a process of its own.
         names = sorted(axes, key=lambda name: (axes[name].type == "mesh", not axes[name].evolves))
         factors = [axes[name].build(name, table, files, None if i else variables) for i, name in enumerate(names)]

@@ -48,6 +48,11 @@ def plot_trends(source: Fit | TrendSummary, grid: pd.DataFrame | None = None, **
         ("Mean density", "mean_density", "Mean over all times", _density_scale(cells["mean_density"])),
     ]
     for i, (ax, (title, name, label, scale)) in enumerate(zip(axes, layers, strict=False)):
+        if name == "cluster" and cells[name].isna().all():
+            ax.set_axis_off()
+            ax.set_title("No clusters", fontsize=11)
+            ax.text(0.5, 0.5, wrapped(cells["note"].iloc[0], 1.8, 9), ha="center", fontsize=9, transform=ax.transAxes)
+            continue
         image = raster.image(cells[name].to_numpy(dtype=float)).clip(*scale.get_clim())
         draw_map(ax, raster.extent, image, scale, mesh, first=i == 0 or aspect <= 1.3)
         ax.set_facecolor("0.88" if i == 0 else "0.96")
@@ -61,7 +66,7 @@ def plot_trends(source: Fit | TrendSummary, grid: pd.DataFrame | None = None, **
             bar.minorticks_off()
         elif name == "mean_density":
             log_ticks(bar)
-    mark_maps(figure, axes[:3], Plane.of(mesh))
+    mark_maps(figure, [ax for ax in axes[:3] if ax.axison], Plane.of(mesh))
     if len(regions := _draw_centres(axes[3], summary)) > 1:
         add_legend(figure, regions, "Centre of gravity by region (share of the population)")
     return finished(figure)

@@ -36,7 +36,8 @@ class PathField(Term):
     def start(self, design: Design, start: Start) -> None:
         assert design.matrix is not None
         exogenous, axes = self.precision.exogenous, list(self.precision.axes.values())
-        squares = np.square(start.residual.tolist())
+        seen = np.diff(design.matrix.indptr) > 0
+        squares = np.square(start.residual.tolist())[seen]
         overall = _spread(squares, start.scale)
         trees = [module._variance_at_tips() for module in exogenous.modules() if isinstance(module, Evolution)]
         gain = np.sqrt(np.prod([variance.mean() for variance in trees]))
@@ -44,7 +45,7 @@ class PathField(Term):
         if isinstance(exogenous, Scaled):
             exogenous.sd.suggest(overall / gain)
         elif place is not None and isinstance(variables := axes[place], Variables):
-            touched = design.matrix.indices[design.matrix.indptr[:-1]]
+            touched = design.matrix.indices[design.matrix.indptr[:-1][seen]]
             codes = np.unravel_index(touched, [axis.size for axis in axes])[place]
             spreads = np.array([_spread(squares[codes == code], overall) for code in range(variables.size)])
             operators = [summand.factors.get(variables.name) for summand in self.precision.paths.summands()]

@@ -27,7 +27,7 @@ from spatiotorch.nn.paths.operators import Elementary, Operator
 from spatiotorch.nn.paths.separable import SumOfProducts
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.iid import Independent
-from spatiotorch.nn.precisions.indicators import row_kronecker
+from spatiotorch.nn.precisions.indicators import level_indicator, row_kronecker
 from spatiotorch.nn.sharing import once_per_evaluation
 from spatiotorch.tables import Levels
 
@@ -69,13 +69,16 @@ class Stages(Independent):
 
 @final
 class Species(Independent):
-    def __init__(self, levels: Levels) -> None:
+    def __init__(self, levels: Levels, without: Sequence[object] = ()) -> None:
         super().__init__(levels.name)
-        self.levels = levels
+        self.levels, self.without = levels, without
         self._resize(len(levels))
 
     def _positions(self, table: pd.DataFrame) -> np.ndarray:
         return self.levels.codes(table)
+
+    def project(self, table: pd.DataFrame) -> sp.csr_matrix:
+        return level_indicator(self.levels, self.without, table)
 
     def entries(self) -> pd.DataFrame:
         return pd.DataFrame({self.name: self.levels.values})

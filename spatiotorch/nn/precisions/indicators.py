@@ -1,7 +1,12 @@
 """Projection matrices that pick latent values by level, and their row-by-row products."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
+
+from spatiotorch.tables import Levels
 
 
 def indicator(positions: np.ndarray, size: int) -> sp.csr_matrix:
@@ -21,3 +26,17 @@ def row_kronecker(outer: sp.csr_matrix, inner: sp.csr_matrix) -> sp.csr_matrix:
     columns = outer.indices[a].astype(np.int64) * inner.shape[1] + inner.indices[b]
     shape = (outer.shape[0], outer.shape[1] * inner.shape[1])
     return sp.csr_matrix((outer.data[a] * inner.data[b], columns, starts), shape=shape)
+
+
+def level_indicator(levels: Levels, without: Sequence[object], table: pd.DataFrame) -> sp.csr_matrix:
+    """As `indicator`, of each row's level. The row of a level that is among those `without` a value is empty."""
+    kept = np.flatnonzero(~rows_at(table, levels.name, without))
+    if len(kept) == len(table):
+        return indicator(levels.codes(table), len(levels))
+    return sp.csr_matrix((np.ones(len(kept)), (kept, levels.codes(table.iloc[kept]))), shape=(len(table), len(levels)))
+
+
+def rows_at(table: pd.DataFrame, name: str, levels: Sequence[object]) -> np.ndarray:
+    if not len(levels):
+        return np.zeros(len(table), dtype=bool)
+    return Levels(pd.DataFrame({name: pd.Series(levels, dtype=object)}), name).codes(table, unknown="allow") >= 0

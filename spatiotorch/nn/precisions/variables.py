@@ -10,6 +10,7 @@ from typing import Literal, final
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -19,6 +20,7 @@ from spatiotorch.linalg.structure import Arrays
 from spatiotorch.messages import listing
 from spatiotorch.nn.constraints import Open, Real, Scale
 from spatiotorch.nn.parameter import Derived, Parameter, reconstrain
+from spatiotorch.nn.precisions.indicators import level_indicator
 from spatiotorch.nn.precisions.labelled import Labelled
 from spatiotorch.nn.sharing import once_per_evaluation
 
@@ -44,10 +46,19 @@ class Variables(Labelled):
     Args:
         covariance: "scalar" for one standard deviation, "diagonal" for one each, "full" for a whole Cholesky factor,
             some links, or a module whose `forward()` gives V.
+        without: other variables that rows may name, and that get no value, such as a species that was never caught.
     """
 
-    def __init__(self, name: str, levels: Sequence[object], covariance: Covariance = "diagonal") -> None:
+    def __init__(
+        self,
+        name: str,
+        levels: Sequence[object],
+        covariance: Covariance = "diagonal",
+        *,
+        without: Sequence[object] = (),
+    ) -> None:
         super().__init__(name, levels)
+        self.without = list(without)
         labels = self.levels.labels
         self.module = covariance if isinstance(covariance, torch.nn.Module) else None
         self.links = [] if isinstance(covariance, torch.nn.Module) else _completed(labels, covariance)
@@ -63,6 +74,9 @@ class Variables(Labelled):
         self._indices = Arrays(sources, self._rows * len(labels) + cols)
         self.is_diagonal = self.module is None and not shared
         self.pattern = Pattern(len(labels), *np.tril_indices(0 if self.is_diagonal else len(labels)))
+
+    def project(self, table: pd.DataFrame) -> sp.csr_matrix:
+        return level_indicator(self.levels, self.without, table)
 
     def _suggest(self, sds: np.ndarray) -> None:
         """Start from independent variables with these standard deviations."""

@@ -27,6 +27,7 @@ from spatiotorch.nn.paths.axes import Steps
 from spatiotorch.nn.paths.precision import PathPrecision
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.dynamics import LEAST_PRODUCTIVITY_SD, Shocks, Species, Stages, community_paths
+from spatiotorch.nn.precisions.indicators import level_indicator, rows_at
 from spatiotorch.nn.precisions.kronecker import Kronecker
 from spatiotorch.nn.terms.base import Design, Start, Term
 from spatiotorch.nn.terms.fixed import Fixed
@@ -48,6 +49,7 @@ class Dynamics(MultiStartTerm):
         form, bounds: the form of B, and the limits of its eigenvalues if it is real or diagonal.
         process_covariance: "full", "diagonal", "scalar", or a number of factors beside a diagonal.
         step, extra: the interval between times, and unsampled times to reach.
+        without: species that take no part, such as one that was never caught. The term adds nothing to their rows.
 
     Attributes:
         interactions, process: after `setup`, the modules that give B and Σ when called.
@@ -69,6 +71,7 @@ class Dynamics(MultiStartTerm):
         process_covariance: Structure = "full",
         step: float = 1,
         extra: Sequence[object] = (),
+        without: Sequence[object] = (),
     ) -> None:
         super().__init__()
         if not isinstance(space, Precision):
@@ -77,6 +80,7 @@ class Dynamics(MultiStartTerm):
             )
         self.space, self.time, self.species = space, time, species
         self.rank, self.form, self.bounds, self.process_covariance = rank, form, bounds, process_covariance
+        self.without = list(without)
         self.steps = Steps(time, step=step, extra=extra)
         self._observations: pd.DataFrame | None = None
         self._held: list[Fixed] = []
@@ -86,13 +90,13 @@ class Dynamics(MultiStartTerm):
         return (self.time, self.species, *self.space.columns)
 
     def setup(self, table: pd.DataFrame) -> None:
-        self.levels = Levels(table, self.species)
+        self.levels = Levels(table[~rows_at(table, self.species, self.without)], self.species)
         labels = self.levels.labels
         self.interactions: Interactions = interaction_matrix(labels, self.rank, self.form, self.bounds)
         self.process = ProcessCovariance(labels, self.process_covariance)
         self.productivity_mean = Parameter([0.0] * len(labels), labels=[labels], reported=False)
         self.initial_offset = Parameter([0.0] * len(labels), labels=[labels], reported=False)
-        shocks = Shocks(Stages(self.steps), Species(self.levels), self.process)
+        shocks = Shocks(Stages(self.steps), Species(self.levels, self.without), self.process)
         self.productivity_sd = shocks.productivity_sd
         paths = community_paths(self.time, self.species, self.interactions)
         self.precision = Kronecker(PathPrecision(paths, shocks), self.space)
@@ -105,7 +109,7 @@ class Dynamics(MultiStartTerm):
         table, self._observations = self._observations, None
         for term in terms.values():
             if table is not None and isinstance(term, Fixed):
-                levels = np.eye(len(self.levels))[self.levels.codes(table)]
+                levels = level_indicator(self.levels, self.without, table).toarray()
                 for entry in _absorbed(levels, term.formula(table)):
                     term._absorb(entry)
                     self._held.append(term)
@@ -117,8 +121,8 @@ class Dynamics(MultiStartTerm):
 
     def start(self, design: Design, start: Start) -> None:
         size, scale = len(self.levels), start.scale
-        _, species, _ = self._positions(design)
-        centre = np.bincount(species, host(start.residual), size) / np.bincount(species, minlength=size)
+        seen, (_, species, _) = self._positions(design)
+        centre = np.bincount(species, host(start.residual)[seen], size) / np.bincount(species, minlength=size)
         self.centre.copy_(torch.tensor(centre))
         self.process._scale_by(scale)
         self.process._suggest(0.1 * scale**2 * np.eye(size))
@@ -137,7 +141,9 @@ class Dynamics(MultiStartTerm):
     def starts(self, design: Design, working: WorkingResponse) -> list[dict[str, Tensor]]:
         mesh = self.space.mesh
         places = np.arange(self.space.size)[:, None] if mesh is None else mesh.vertices
-        series = pooled_series(*self._positions(design), places, working, len(self.levels))
+        seen, positions = self._positions(design)
+        working = WorkingResponse(working.value[seen], working.gradient[seen], working.curvature[seen])
+        series = pooled_series(*positions, places, working, len(self.levels))
         return [] if series is None else search(self, series)
 
     def means(self, interactions: Tensor) -> tuple[Tensor, Tensor]:
@@ -173,13 +179,14 @@ class Dynamics(MultiStartTerm):
             "process_covariance": lambda matrix, fixed: self.process.assign(matrix, fixed=fixed),
         }
 
-    def _positions(self, design: Design) -> tuple[np.ndarray, np.ndarray, sp.csr_matrix]:
-        """Each row's step and species, and its projection in space."""
+    def _positions(self, design: Design) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, sp.csr_matrix]]:
+        """The rows that take part, and the step, the species and the projection in space of each."""
         assert design.matrix is not None
-        matrix, vertices = design.matrix, self.space.size
+        seen = np.diff(design.matrix.indptr) > 0
+        matrix, vertices = design.matrix[seen], self.space.size
         stage, species = np.divmod(matrix.indices[matrix.indptr[:-1]] // vertices, len(self.levels))
         in_space = (matrix.data, matrix.indices % vertices, matrix.indptr)
-        return stage - 1, species, sp.csr_matrix(in_space, shape=(matrix.shape[0], vertices))
+        return seen, (stage - 1, species, sp.csr_matrix(in_space, shape=(matrix.shape[0], vertices)))
 
 
 def _unless_set(parameter: Parameter, shift: Tensor) -> Tensor:

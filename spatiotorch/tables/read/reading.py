@@ -211,7 +211,7 @@ def _spell_out_dates(table: pd.DataFrame, order: str) -> None:
         if wrong := [label for label, date in zip(labels, dates, strict=True) if date is None]:
             raise InputError(
                 f"With `date_order` '{order}', column '{name}' has no date in "
-                f"{describe_rows(table, cells.isin(wrong))}: {listing(wrong)}. Use the other order, or correct those cells."
+                f"{describe_rows(table, cells.isin(wrong))}: {listing(wrong)}. Use the other order, or correct them."
             )
         spelt = {label: write_date(date, ISO) for label, date in zip(labels, dates, strict=True) if date}
         table[name], found = cells.astype(object).map(spelt).array, True

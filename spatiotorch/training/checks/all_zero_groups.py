@@ -12,6 +12,7 @@ from spatiotorch.messages import listing
 from spatiotorch.nn.likelihoods.base import NO_ZEROS, ONLY_ZEROS
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.model import LatentModel
+from spatiotorch.nn.parameter import Parameter
 from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.tables import Levels
 
@@ -69,14 +70,31 @@ def announce(model: LatentModel, groups: list[Degenerate]) -> None:
             )
     if groups:
         shown = listing(groups, 8, separator="; ")
-        unseen = any(list(group.levels) == [model.species] and group.reason == ONLY_ZEROS for group in groups)
-        advice = " A species with only zeros says nothing of its fields, which may fail the fit: leave it out." * unseen
+        left_out = {str(name) for module in model.modules() for name in getattr(module, "without", ())}
+        unseen = set(_never_caught(groups, model.species)) - left_out
+        advice = " A species with only zeros says nothing of its fields, which may fail the fit: leave it out."
+        advice *= bool(unseen)
         warnings.warn(
             f"In '{model.response.text}', {shown}. Those rows are kept. A coefficient that belongs to them alone is "
             f"taken to its limit and has no standard error, and an index marks such times.{advice}",
             SpatiotorchWarning,
             stacklevel=3,
         )
+
+
+def hold_idle_parameters(model: LatentModel, groups: list[Degenerate]) -> None:
+    """A family that sees only zeros says nothing of its dispersion, which is held at its start."""
+    if not isinstance(family := model.likelihood, ByGroup):
+        return
+    idle = {family.labels.index(label) for label in _never_caught(groups, family.column) if label in family.labels}
+    for member, positions in family._sharing().items():
+        for part in member.modules() if idle.issuperset(positions) else ():
+            if isinstance(part, Parameter) and not part.priors:
+                part.fix(part.value.detach())
+
+
+def _never_caught(groups: list[Degenerate], species: str | None) -> list[str]:
+    return [g.levels[str(species)] for g in groups if list(g.levels) == [species] and g.reason == ONLY_ZEROS]
 
 
 def _groupings(model: LatentModel) -> list[tuple[str, ...]]:

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import pandas as pd
 import torch
 from scipy import special
@@ -39,7 +38,8 @@ LEAST_ROWS = 30
 _FINDINGS = {
     "overdispersion": (
         "The counts of {} vary more than their Poisson or binomial family allows, so the intervals are too narrow. Add "
-        "any covariate that is missing or a random effect of each site or row, or use nbinom2 in place of poisson.",
+        "any covariate that is missing or a random effect of each site or row (in a joint Gaussian process, a "
+        "`categorical` term), or use nbinom2 in place of poisson.",
         "the counts vary more than the family allows: the interval is too narrow",
     ),
     "zeros": (
@@ -103,21 +103,22 @@ class _Evidence:
         return None if ratio is None else f"{ratio:.1f} times"
 
     def zeros(self, group: _Group) -> str | None:
-        y = self._data.y.cpu()[group.rows]
+        y = self._data.y[group.rows]
         if group.family.support not in (Support.NON_NEGATIVE, Support.COUNT) or not y.all():
             return None
         if isinstance(group.family, Tweedie) and len(y) >= LEAST_ROWS:
             return f"{len(y):,} rows"
         log_zero = self._likelihood.log_prob(torch.zeros_like(self._data.y), self._draw, **self._data.extras)
-        chances = log_zero.exp().cpu()[group.rows].clamp_max(1)
-        return f"{chances.sum():.0f} expected" if (-chances).log1p().sum() < math.log(CHANCE) else None
+        chances = log_zero.exp()[group.rows].clamp_max(1)
+        return f"{float(chances.sum()):.0f} expected" if (-chances).log1p().sum() < math.log(CHANCE) else None
 
     def residuals(self, group: _Group) -> str | None:
         if self._residuals is None:
             return None
-        values = np.sort(self._residuals[group.rows.numpy()])
-        n, normal, far = len(values), special.ndtr(values), int((np.abs(values) > FAR).sum())
-        distance = max((np.arange(1, n + 1) / n - normal).max(), (normal - np.arange(n) / n).max())
+        values = self._residuals[group.rows].sort().values
+        n, far = len(values), int((values.abs() > FAR).sum())
+        gaps = torch.special.ndtr(values) - (torch.arange(n, dtype=values.dtype, device=values.device) + 0.5) / n
+        distance = float(gaps.abs().max()) + 0.5 / n
         if distance > MOST_DISTANCE and special.kolmogorov(math.sqrt(n) * distance) < CHANCE:
             return f"a Kolmogorov-Smirnov distance of {distance:.2f}"
         if far > max(1, MOST_FAR * n) and special.bdtrc(far - 1, n, 2 * special.ndtr(-FAR)) < CHANCE:
@@ -138,18 +139,17 @@ class _Evidence:
         return as_eta(self._posterior.sample_predictors(self._table, 1, torch.Generator().manual_seed(0))[0])
 
     @cached_property
-    def _residuals(self) -> np.ndarray | None:
+    def _residuals(self) -> Tensor | None:
         """None if the family has no distribution function, or if weights make the rows unequal."""
         data = self._data
         if data.weights is not None and not (data.weights == 1).all():
             return None
         try:
-            residuals = quantile_residuals(
+            return quantile_residuals(
                 self._likelihood, data.y, self._draw, data.extras, torch.Generator().manual_seed(1)
             )
         except InputError:
             return None
-        return residuals.cpu().numpy()
 
 
 def _groups(model: LatentModel, table: pd.DataFrame) -> Iterator[_Group]:
@@ -166,4 +166,4 @@ def _groups(model: LatentModel, table: pd.DataFrame) -> Iterator[_Group]:
         for name, family, rows in families:
             if (own & rows).any():
                 names = dict.fromkeys(filter(None, [label or f"'{model.response.text}'", name]))
-                yield _Group(", ".join(names), label, family, own & rows)
+                yield _Group(", ".join(names), label, family, (own & rows).to(model.device))

@@ -29,7 +29,7 @@ def variance_parts(likelihood: Likelihood, data: Observations, mode: Tensor, spr
     left = (1 - weights * variance * spread).clamp(0, 1)
     # The last is a bound on the variance of r², since neither family has a fourth cumulant above v.
     parts = [(data.y - mean).square(), variance * left, (2 * variance + 1) * variance * left / (variance + 1)]
-    return (torch.stack(parts) / (variance + 1)).cpu()
+    return torch.stack(parts) / (variance + 1)
 
 
 def excess_variance(parts: Tensor) -> float | None:

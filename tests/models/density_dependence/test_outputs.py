@@ -6,6 +6,7 @@ import pytest
 import spatiotorch as st
 from spatiotorch.models.density_dependence import recipe as density_dependence
 from spatiotorch.models.distribution import outputs as distribution
+from spatiotorch.runs.inputs import RunInputs
 from tests.crowding import growing_grid, growing_survey
 from tests.runs.output_files import made, named
 
@@ -33,7 +34,9 @@ def config_for(folder, method):
 def test_the_example_config_finds_the_spread():
     config = st.read_config(Path(__file__).resolve().parents[3] / "configs" / "density_dependence.yaml")
     fit = config.fit(progress=False)
-    files = made(output for output in distribution.outputs(fit, config) if output.title == "Density dependence")
+    files = made(
+        output for output in distribution.outputs(fit, RunInputs.of(fit)) if output.title == "Density dependence"
+    )
     assert fit.converged
     both = "response_field projection area_abundance"
     assert set(files) == named(f"{both} response_correlation abundance_series", both)

@@ -6,7 +6,7 @@ import yaml
 import spatiotorch as st
 from spatiotorch.models.distribution.outputs import outputs
 from tests.projects import command
-from tests.runs.output_files import made, named
+from tests.runs.output_files import made_by, named
 from tests.surveys import small_grid, small_survey
 
 CONFIGS = Path(__file__).resolve().parents[3] / "configs"
@@ -14,7 +14,7 @@ CONFIGS = Path(__file__).resolve().parents[3] / "configs"
 
 def files_of(path):
     config = st.read_config(path)
-    return made(outputs(config.fit(progress=False), config))
+    return made_by(outputs, config.fit(progress=False))
 
 
 def test_the_example_recovers_the_simulated_trends():

@@ -9,12 +9,12 @@ from spatiotorch.config.config import Config
 from spatiotorch.config.files import Files
 from spatiotorch.models.graphical.outputs import outputs
 from tests.path_models import TREE
-from tests.runs.output_files import made, named
+from tests.runs.output_files import made_by, named
 
 
 def test_the_example_recovers_its_paths_and_fills_in_its_unsampled_years():
     config = st.read_config(Path(__file__).parents[3] / "configs" / "graphical.yaml")
-    files = made(outputs(config.fit(progress=False), config))
+    files = made_by(outputs, config.fit(progress=False))
     assert set(files) == named("paths path_effects imputed", "paths path_effects imputed")
     assert (abs(files["paths.csv"]["estimate"] - [0.7, 0.2]) < 2.5 * files["paths.csv"]["se"]).all()
     assert set(files["imputed.csv"].query("not observed")["year"]) == {2001, 2008, 2009, 2015, 2020}
@@ -45,7 +45,7 @@ def test_each_kind_of_axis_has_its_figures(axes, paths, expected, tmp_path):
     model = {"type": "graphical", "response": "value", "family": "gaussian", "axes": axes, "paths": paths}
     config = Config({"data": {"path": "values.csv"}, "model": model}, Files(tmp_path))
     fixed = {"sd": 1, "dispersion": 1} | ({} if "year" in axes else {"theta": 1})
-    files = made(outputs(config.fit(fixed=fixed, progress=False), config))
+    files = made_by(outputs, config.fit(fixed=fixed, progress=False))
     assert set(files) == named("paths path_effects imputed" + " displacement" * ("year" in axes), " ".join(expected))
     if "year" in axes:
         assert " ".join(files["displacement.csv"]) == "year total estimate se lower upper"
@@ -60,4 +60,4 @@ def test_species_that_match_no_tip_are_listed(tmp_path):
     with pytest.warns(st.SpatiotorchWarning, match="match no tip"):
         config = Config({"data": "values.csv", "model": model}, Files(tmp_path))
     fit = config.fit(fixed={"sd": 1, "dispersion": 1, "theta": 1}, progress=False)
-    assert made(outputs(fit, config))["unmatched_taxon.csv"].to_dict("list") == {"taxon": ["Z"], "rows": [2]}
+    assert made_by(outputs, fit)["unmatched_taxon.csv"].to_dict("list") == {"taxon": ["Z"], "rows": [2]}

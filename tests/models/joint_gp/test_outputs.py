@@ -2,12 +2,12 @@ from pathlib import Path
 
 import spatiotorch as st
 from spatiotorch.models.joint_gp.outputs import outputs
-from tests.runs.output_files import made, named
+from tests.runs.output_files import made_by, named
 
 
 def test_a_run_has_the_tables_and_figures_of_a_joint_model():
     config = st.read_config(Path(__file__).parents[3] / "configs" / "joint_gp.yaml")
-    files = made(outputs(config.fit(standard_errors=False, progress=False), config))
+    files = made_by(outputs, config.fit(standard_errors=False, progress=False))
     assert set(files) == named(
         "response_curves correlations leave_one_out counts grid_counts",
         "response_curves correlations count_map_1_whitefish count_map_2_vendace count_map_3_filaments",
@@ -21,5 +21,5 @@ def test_a_model_of_one_input_is_drawn_as_series(tmp_path):
         "model: {type: joint_gp, responses: [hare, lynx], family: poisson, starts: 1, terms: {time: {inputs: [year]}}}"
     )
     config = st.read_config(tmp_path / "config.yaml")
-    files = made(outputs(config.fit(progress=False), config))
+    files = made_by(outputs, config.fit(progress=False))
     assert set(files) == named("response_curves leave_one_out counts", "response_curves series")

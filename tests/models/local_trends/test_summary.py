@@ -68,12 +68,13 @@ def test_a_grid_that_lists_its_years_gives_the_same(fit):
     pd.testing.assert_frame_equal(first.cells, second.cells.reset_index(drop=True))
 
 
-def test_a_trend_without_variance_has_one_cluster():
+def test_a_trend_without_variance_has_no_clusters():
     flat = fitted(survey(0).assign(count=np.resize([6, 7, 8, 7, 7, 6, 8], 300)), range=2)
     assert flat.parameters["note"]["trend.sd"] == "boundary"
     summary = summarise_trends(flat, GRID)
-    assert summary.clusters["cells"].tolist() == [48]
-    assert len(plot_trends(summary).axes) == 7
+    assert summary.cells["cluster"].isna().all()
+    assert summary.clusters["note"].tolist() == ["'trend' is estimated as zero"]
+    assert "No clusters" in [ax.get_title() for ax in plot_trends(summary).axes]
 
 
 def test_the_figure_comes_from_one_call(fit):

@@ -5,7 +5,7 @@ import pytest
 import spatiotorch as st
 from spatiotorch import nn
 from spatiotorch.errors import SpatiotorchWarning
-from spatiotorch.training.checks.overdispersion import excess_variance
+from spatiotorch.training.checks.overdispersion import variance_parts
 from tests.joint_gp_cases import joint_model
 
 
@@ -28,7 +28,11 @@ def fitted(table, **more):
 
 def test_counts_that_follow_their_family_pass():
     fit = fitted(counts(0.0))
-    ratios = {name: ratio for name, (ratio, _) in excess_variance(fit.posterior, fit.table).items()}
+    mode, spread = fit.posterior.predictors(fit.table, uncertainty="latent")
+    parts = variance_parts(fit.model.likelihood, fit.model.observe(fit.table), mode[:, 0], spread[:, 0, 0]).detach()
+    sums = pd.DataFrame(parts.T.numpy()).groupby(fit.table["species"].to_numpy()).sum()
+    ratios = (sums[0] / sums[1])[["cod", "hake"]].to_dict()
+    assert "overdispersion" not in [check.name for check in fit.checks]
     assert ratios == pytest.approx({"cod": 1, "hake": 1}, abs=0.3)
 
 
