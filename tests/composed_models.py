@@ -94,7 +94,7 @@ def changed():
 
 
 def paths():
-    long = kelp_series(15).melt("year", var_name="variable").dropna()
+    long = kelp_series(32).melt("year", var_name="variable").dropna()
     links = [Link("urchin", "urchin", "noise"), Link("kelp", "kelp", "noise")]
     grazing = g.Coefficient("grazing", start=-0.3) * g.Arrow("variable", "urchin", "kelp")
     carried = g.Coefficient("carried") * g.Lag("year") * g.Matrix("variable", torch.eye(2)) * g.Identity()

@@ -20,7 +20,7 @@ def print_table(table: "pd.DataFrame") -> None:
 
 def print_outcome(summary: dict[str, Any], out: Path) -> None:
     """The rows that were left out, the outputs that failed, and where the rest are."""
-    from spatiotorch.runs.report import dropped_rows
+    from spatiotorch.runs.report_page import dropped_rows
 
     for sentence in dropped_rows(summary):
         remark(sentence)

@@ -43,7 +43,8 @@ def check_columns(path: Path) -> None:
                 try:
                     column(table, name)
                 except InputError as error:
-                    raise InputError(f"{path.name}, `{'grid' if is_grid else 'model'}.{key}`: {error}") from None
+                    place = f"`{'grid' if is_grid else 'model'}.{key}` of {path.name}"
+                    raise InputError(f"{error} The name is in {place}.") from None
 
 
 def _model_columns(model: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -14,7 +14,7 @@ from spatiotorch.domains.neighbour_tables import adjacency_from
 from spatiotorch.errors import InputError, TooLargeError
 from spatiotorch.linalg import as_scipy
 from spatiotorch.linalg.immutable import Constant
-from spatiotorch.tables import Levels, describe_rows, numeric_column
+from spatiotorch.tables import Levels, describe_rows, has_column, numeric_column
 
 MAX_CELLS = 4_000_000
 # Coordinates in a file are rounded: a centre may be off by this share of a cell.
@@ -120,7 +120,7 @@ class Graph(Constant):
 
     def unlisted(self, table: pd.DataFrame, name: str) -> np.ndarray:
         """The rows whose place, in the column `name`, the graph lacks. A grid has none: `positions` refuses them."""
-        if self.lattice is not None:
+        if self.lattice is not None or not has_column(table, name):
             return np.zeros(len(table), dtype=bool)
         return self._levels(name).codes(table, unknown="allow") < 0
 

@@ -112,6 +112,8 @@ class Parameter(torch.nn.Module):
     def suggest(self, value: float | Tensor) -> None:
         """Offer a start taken from the data. Entries that were started or fixed by the user keep their values."""
         offered, kept = self._like(value), self.value.detach()
+        # The data know nothing of bounds that the user has set.
+        offered = torch.where((offered < self.constraint.lower) | (offered > self.constraint.upper), kept, offered)
         self._assign(torch.where(self.chosen, kept, offered), torch.where(self.free, offered, kept))
 
     def start(self, value: float | Sequence[float] | Tensor, entry: int | None = None) -> None:

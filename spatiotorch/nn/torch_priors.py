@@ -84,6 +84,8 @@ def _support(distribution: Distribution) -> Any:
     # A GPyTorch prior with a transform is a density of the transformed value, and its support that of no parameter.
     if getattr(distribution, "_transform", None) is not None:
         return None
+    if isinstance(distribution, torch.distributions.MixtureSameFamily):
+        return _support(distribution.component_distribution)
     try:
         return distribution.support
     except NotImplementedError:

@@ -41,7 +41,7 @@ def kernel_call(item: Any) -> tuple[str, dict[str, Any]] | None:
         return None
     if name in _BOUNDS:
         return PREFIX + name, {"transform": _transform_name(item), **{key: getattr(item, key) for key in _BOUNDS[name]}}
-    settings = {key: getattr(item, key) for key in _KERNELS[name]}
+    settings = {key: value for key in _KERNELS[name] if (value := getattr(item, key)) is not None}
     if "kernels" in settings:
         settings["kernels"] = list(item.kernels)
     if settings.get("active_dims") is not None:

@@ -116,6 +116,8 @@ class _Builder:
         is_part = name in owner._modules or name in owner._parameters
         if not is_part and (name.startswith("_") or not is_setting(getattr(type(owner), name, None))):
             raise ValueError(f"'{name}' is no setting of {type(owner).__name__}")
+        if value is None and getattr(owner, name, None) is not None and name in ("response", "likelihood"):
+            raise ValueError(f"a model needs its {name}")
         setattr(owner, name, value)
 
 

@@ -18,6 +18,7 @@ _NEGATIVE_CODES = (-9998, -8888, -7777, -998, -888, -777, -99.99, -99.9, -99, -8
 _POSITIVE_CODES = (2147483647, 999999, 99999, 65535, 32767, 9999.9, 9999, 999.9, 999, 255, 99.99, 99.9, 99)
 # Rasters use the largest single-precision number, NetCDF 9.97e36 and climate models 1e20.
 _HUGE = 9.9e19
+_FILLS = (1e20, 1e30, 1e36, 9.969e36, 1e38, 3.4e38, 1.797e308)
 _TEXT_CODE = re.compile(r"-9+(\.0+)?")
 
 
@@ -79,7 +80,9 @@ def _among_numbers(cells: pd.Series, doubtful: np.ndarray) -> dict[str, np.ndarr
     huge = np.abs(distinct) >= _HUGE
     # A column that runs up to such sizes, or has many of them, holds real numbers.
     is_apart = huge.sum() <= 2 and not (np.abs(distinct[~huge]) > 1e15).any()
-    codes = [float(f"{value:.7g}") for value in distinct[huge]] if is_apart else []
+    codes = (
+        [float(f"{value:.7g}") for value in distinct[huge & ((counts > 1) | _is_fill(distinct))]] if is_apart else []
+    )
     candidates = np.concatenate([_SURE_CODES, doubtful])
     if len(doubtful) and distinct[0] not in candidates and _is_lone_negative(distinct[~huge], counts[~huge]):
         codes.append(float(distinct[~huge][0]))
@@ -93,6 +96,10 @@ def _among_numbers(cells: pd.Series, doubtful: np.ndarray) -> dict[str, np.ndarr
             codes.append(code)
             real = others
     return {_spelled(code): equals_code(values, code) for code in codes}
+
+
+def _is_fill(values: np.ndarray) -> np.ndarray:
+    return (np.abs(np.abs(values)[:, None] / _FILLS - 1) < 2e-3).any(axis=1)
 
 
 def _is_lone_negative(distinct: np.ndarray, counts: np.ndarray) -> bool:

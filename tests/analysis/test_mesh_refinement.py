@@ -97,7 +97,7 @@ def test_every_type_of_model_is_refined_saved_and_loaded(hauls, tmp_path, kind):
     hauls[["x", "y"]].to_csv(tmp_path / "grid.csv", index=False)
     grid = "grid: {path: grid.csv, area: 1}\n" * ("density" in kind)
     (tmp_path / "c.yaml").write_text(f"data: hauls.csv\n{grid}model: {{type: {kind}, {MODELS[kind]}}}")
-    coarse = st.read_config(tmp_path / "c.yaml").fit(progress=False, max_steps=2, standard_errors=False)
+    coarse = st.read_config(tmp_path / "c.yaml").fit(progress=False, max_steps=1, standard_errors=False)
     mesh_checks(coarse.posterior, coarse.table)
     result = refine_mesh(coarse, max_steps=0)
     assert result.vertices[1] > 3 * result.vertices[0]

@@ -142,6 +142,7 @@ def without_errors(make):
 def test_a_table_has_its_columns_and_says_that_its_fit_did_not_converge(name):
     make, call, columns, _ = TABLES[name]
     with warnings.catch_warnings(record=True, action="always") as caught:
+        warnings.simplefilter("ignore", st.DiagnosticWarning)
         table = call(failed(make()))
     assert " ".join(table) == columns
     if "note" in table and name != "leave_one_out":

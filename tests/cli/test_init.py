@@ -24,7 +24,7 @@ def problems(text):
 def test_the_config_is_valid_and_so_is_each_key_that_it_suggests(kind):
     text = command("init", kind).out
     assert problems(text) == []
-    text = re.sub(r"(?m)^# (grid:|  )", r"\1", text)
+    text = re.sub(r"(?m)^# (grid:|report:|  )", r"\1", text)
     optional = list(re.finditer(r"(?m)^ +(# )[a-z_]+:", text))
     assert len(optional) > 10
     for match in optional:

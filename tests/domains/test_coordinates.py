@@ -60,10 +60,19 @@ def test_unusable_projections(crs, message):
         lattice(2, 2, crs=crs)
 
 
+@pytest.mark.parametrize("names", [("lat", "lon"), ("Latitude", "Longitude"), ("ShootLat", "ShootLong"), ("Y", "X")])
+def test_names_say_that_the_latitude_comes_first(names):
+    table = positions(3, 10, 54, 58)
+    mesh = Mesh.from_points(table[["lat", "lon"]].set_axis(names, axis=1), cutoff=60, crs="auto")
+    assert mesh.coordinates == names[::-1]
+    ends = mesh.points(pd.DataFrame({names[0]: [56.0, 56.0], names[1]: [4.0, 9.0]}))
+    assert np.linalg.norm(ends[0] - ends[1]) == pytest.approx(5 * 111.6 * np.cos(np.radians(56)), rel=5e-3)
+
+
 def test_swapped_columns_and_a_far_projection_are_noticed():
     table = positions(-131, -127, 50, 53)
     with pytest.raises(InputError, match="longitude first"):
-        Mesh.from_points(table[["lat", "lon"]], cutoff=30, crs="auto")
+        Mesh.from_points(table[["lat", "lon"]].set_axis(["a", "b"], axis=1), cutoff=30, crs="auto")
     with pytest.warns(SpatiotorchWarning, match="distorts distances"):
         Mesh.from_points(table, cutoff=30, crs=3857)
 

@@ -154,7 +154,7 @@ def test_a_sharp_corner_is_owned_up_to():
         ({"cutoff": 1, "boundary": [[0, 0], [10, 10], [10, 0], [0, 10]]}, InputError, "Self-intersection"),
         ({"cutoff": 1, "boundary": shapely.box(0, 0, 1e9, 1e9)}, TooLargeError, "units"),
         ({"cutoff": 1, "boundary": LAKE.exterior}, InputError, "must be polygons"),
-        ({"cutoff": 1, "boundary": "coast.csv"}, InputError, "must be numbers"),
+        ({"cutoff": 1, "boundary": "coast.csv"}, InputError, "does not exist"),
     ],
 )
 def test_bad_settings_are_refused(settings, error, message):

@@ -67,7 +67,7 @@ def test_times_species_and_scales():
 
 def test_the_index_by_region_marks_noted_times():
     index = st.abundance_index(count_fit(), small_grid().assign(part=np.resize([r"$\north$", "south"], 48)), by="part")
-    index.loc[0, ["note", "lower", "upper"]] = "only zeros", np.nan, np.nan
+    index.loc[0, ["note", "lower", "upper"]] = f"only zeros; {index['note'][0]}", np.nan, np.nan
     figure = st.plots.index_series(index)
     figure.savefig(io.BytesIO(), format="raw", dpi=20)
     np.testing.assert_allclose(figure.axes[1].lines[0].get_ydata(), index.query("part == 'south'")["bias_corrected"])

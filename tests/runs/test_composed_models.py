@@ -51,7 +51,7 @@ def test_a_model_loads_with_no_code_and_can_be_saved_again(name, tmp_path):
     pd.testing.assert_frame_equal(loaded.predict(rows), fit.predict(rows), rtol=1e-5, atol=1e-6)
     pd.testing.assert_frame_equal(loaded.parameters, fit.parameters, rtol=1e-5, atol=1e-6)
     assert (loaded.model.time, loaded.model.species) == (fit.model.time, fit.model.species)
-    assert loaded.model.total_log_prior() == pytest.approx(fit.model.total_log_prior())
+    torch.testing.assert_close(loaded.model.total_log_prior(), fit.model.total_log_prior())
     assert not loaded.model.training
     # A change that nobody made would tie the file to an attribute that may be renamed.
     changes = [step for step in steps_of(tmp_path / "second") if "set" in step]
@@ -80,7 +80,7 @@ def test_every_term_and_family_is_listed_whether_public_or_made_by_a_recipe():
     for kind in kinds:
         kinds += [own for own in kind.__subclasses__() if own.__module__.startswith("spatiotorch.")]
     leaves = {kind for kind in kinds if not inspect.isabstract(kind) and not kind.__subclasses__()}
-    assert leaves - set(CLASSES.values()) == set()
+    assert leaves - set(CLASSES.values()) == {Sly}
 
 
 class Sly(nn.Field):

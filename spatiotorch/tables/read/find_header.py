@@ -44,6 +44,11 @@ def _find_header(rows: list[list[str]]) -> int:
     return len(rows) - 1 if len(rows) > 1 and _numbers(rows[-1]) == 0 else 0
 
 
+def counts_rows(numbers: np.ndarray) -> bool:
+    """Whether row names only count the rows, or the lines of a file. Any others may be identifiers."""
+    return bool(len(numbers) == 0 or (numbers[0] in (0, 1, 2) and (np.diff(numbers) == 1).all()))
+
+
 def _names_one_column(rows: list[list[str]], like_r: bool) -> bool:
     """Whether the first row names one column beside R's row names, and so only looks like a title."""
     first, below = rows[0], rows[1:]

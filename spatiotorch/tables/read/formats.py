@@ -109,7 +109,7 @@ def parquet_frame(data: bytes, name: str) -> pd.DataFrame:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
         check_shape(file.metadata.num_rows, file.metadata.num_columns, name)
         stored = sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups))
-        check_expanded_size(stored, name)
+        check_expanded_size(max(stored, 8 * file.metadata.num_rows * file.metadata.num_columns), name)
         frame = arrow_frame(file.read())
         return frame.reset_index() if any(frame.index.names) else frame
 

@@ -14,6 +14,7 @@ import pandas as pd
 
 from spatiotorch.errors import SpatiotorchWarning
 from spatiotorch.messages import listing
+from spatiotorch.tables.read.find_header import counts_rows
 from spatiotorch.tables.read.formats import choose, library_errors
 from spatiotorch.tables.read.geometry import add_geometry
 from spatiotorch.tables.read.gis import crs_text
@@ -159,11 +160,12 @@ class _Reader:
         return pd.arrays.IntegerArray(known.astype(np.int64), absent)
 
     def _row_names(self, item: Any) -> Any:
-        """None for R's own, which count from 1."""
+        """None if they only count the rows."""
         if _kind(item) != "STR" and np.ma.getmaskarray(item.value).any():
             return None
         names = self._values(item)
-        return None if list(map(str, names)) == [str(i + 1) for i in range(len(names))] else names
+        are_numbers = all(re.fullmatch("0|[1-9][0-9]{0,9}", str(name)) for name in names)
+        return None if are_numbers and counts_rows(np.array(list(map(int, names)))) else names
 
     def _geometry(self, item: Any) -> tuple[np.ndarray, str | None]:
         """The shapes of an sf object, and their CRS."""

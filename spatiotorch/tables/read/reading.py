@@ -20,7 +20,7 @@ from spatiotorch.tables.numbers_as_text import MERGED_SPELLINGS, QUOTED_COLUMNS
 from spatiotorch.tables.read import formats, gis
 from spatiotorch.tables.read.delimited import check_text_size, quoted_positions, split_text
 from spatiotorch.tables.read.files import decode, is_compressed, read_bytes
-from spatiotorch.tables.read.find_header import arrange
+from spatiotorch.tables.read.find_header import arrange, counts_rows
 from spatiotorch.tables.read.geometry import add_geometry
 from spatiotorch.tables.read.parse_cells import ALWAYS_MISSING, convert, declared_missing
 from spatiotorch.tables.read.r_data import R_MAGIC, r_frame
@@ -158,7 +158,7 @@ def _headings(header: Iterable[Any]) -> list[str]:
 def _is_margin(name: str, values: Any) -> bool:
     """Whether an unnamed column is empty, or holds the row numbers that R and pandas write in front."""
     if name == ROW_NAMES and values.dtype.kind == "i":
-        return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
+        return counts_rows(values)
     return bool(pd.isna(values).all())
 
 

@@ -21,8 +21,8 @@ from spatiotorch.training.checks.separation import coefficient_check
 from spatiotorch.training.checks.shared_coefficients import sharing_checks
 from spatiotorch.training.optim.information_newton import InformationNewton
 
-# These find that the model does not suit the data. The others of a note's kind describe an estimate.
-DIAGNOSTICS = ("overdispersion", "zeros", "residuals", "priors", "shared coefficients")
+# These name a fault and its remedy, and so are warnings too. The other notes are only worth a look.
+DIAGNOSTICS = ("overdispersion", "zeros", "priors", "shared coefficients")
 
 
 def warn_of_checks(fit: Fit) -> None:

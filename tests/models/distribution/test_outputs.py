@@ -20,7 +20,7 @@ def files_of(path):
 def test_the_example_recovers_the_simulated_trends():
     found = files_of(CONFIGS / "local_trends.yaml")
     tables = "local_trends trend_clusters trend_silhouettes trend_centres centre_of_gravity effective_area range_edges"
-    assert set(found) == named(tables, "local_trends")
+    assert set(found) == named(tables, "local_trends centre_of_gravity effective_area")
     assert (found["trend_clusters.csv"]["mean_trend"] > 0).tolist() == [False, True, False]
     assert found["trend_centres.csv"]["region"].unique().tolist() == [
         "whole grid",
@@ -45,7 +45,8 @@ def test_regions_get_every_metric_even_without_a_mesh(tmp_path):
     model = {"formula": "count ~ s(depth, k = 4)", "family": "poisson", "spatial": False, "time_varying": [1]}
     found = files_of(written(tmp_path, model, region="side"))
     metrics = ["centre_of_gravity", "effective_area", "range_edges"]
-    assert set(found) == named("time_varying_coefficients " + " ".join(f"{name} {name}_by_region" for name in metrics))
+    tables = "time_varying_coefficients " + " ".join(f"{name} {name}_by_region" for name in metrics)
+    assert set(found) == named(tables, "centre_of_gravity effective_area")
     assert all("side" in found[f"{name}_by_region.csv"] for name in metrics)
 
 

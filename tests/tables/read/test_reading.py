@@ -77,6 +77,7 @@ def test_pantheria_codes():
     assert Expression("log(`5-1_AdultBodyMass_g`)")(table, allow_missing=True)[0] == np.log(492714.47)
 
 
+@pytest.mark.filterwarnings("ignore:.*was read as a value")
 @settings(max_examples=25)
 @given(
     rows=st.lists(
