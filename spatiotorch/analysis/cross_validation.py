@@ -4,6 +4,7 @@ A held-out row scores log ∫ p(y | f) N(f; m, V) df, with m and V those of its 
 parameters at that fit's estimates.
 """
 
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from spatiotorch.parallel import Outcome, run_many
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.row_arguments import Grouping
 from spatiotorch.training.checks.all_zero_groups import find_degenerate
+from spatiotorch.training.tensorboard_log import log_scores
 
 
 def cross_validate(
@@ -39,6 +41,7 @@ def cross_validate(
     workers: int | None = 1,
     scheduler: str | None = None,
     progress: bool = False,
+    log_dir: str | os.PathLike[str] | None = None,
 ) -> Scores:
     """Score a model on rows that it was not fitted to. Levels, times, constants and starting values come from `fit`.
 
@@ -55,20 +58,21 @@ def cross_validate(
             somewhat optimistic, since the parameters have seen every row.
         seed: decides the random folds. Models of one table get the same folds from the same seed.
         workers, scheduler: where the folds run, as in `run_many`.
+        log_dir: a folder for TensorBoard, where each fold that is fitted again is a run, with its score.
     """
     require_fit(fit)
     model, table = fit.model, fit.table
     made = make_folds(model, table, folds, group=group, block=block, coordinates=coordinates, ahead=ahead, seed=seed)
     require_predictable(model, table, made)
     doubt = "" if refit or fit.converged else "The fit whose parameters are kept did not converge."
-    tasks = {f"fold {fold.label}": _Task(model, table, fold, refit, doubt) for fold in made}
+    tasks = {f"fold {fold.label}": _Task(model, table, fold, refit, doubt, log_dir) for fold in made}
     outcomes = run_many(_run_fold, tasks, workers=workers, scheduler=scheduler, progress=progress)
 
     described, names = described_rows(model, table), score_names(model)
     parts, summaries = [], []
     for fold, outcome in zip(made, outcomes.values(), strict=True):
         result = _result(outcome, (len(fold.test), len(names)))
-        rows = described.iloc[fold.test].assign(**dict(zip(names, result.values.T, strict=True)))
+        rows = described.iloc[fold.test].assign(**_by_name(model, result.values))
         rows.insert(1, "fold", fold.label)
         parts.append(rows.assign(scored=result.converged))
         summaries.append(
@@ -76,6 +80,8 @@ def cross_validate(
         )
     rows, by_fold = pd.concat(parts).sort_index(), pd.DataFrame(summaries)
     _announce(by_fold)
+    if rows["scored"].all():
+        _log_density(fit, rows)
     return Scores(rows.set_axis(table.index[rows["row"].to_numpy()]), by_fold)
 
 
@@ -86,6 +92,7 @@ class _Task:
     fold: Fold
     refit: bool
     doubt: str
+    log_dir: str | os.PathLike[str] | None
 
 
 @dataclass(frozen=True)
@@ -101,14 +108,26 @@ def _run_fold(task: _Task, _seed: int) -> _Result:
         with warnings.catch_warnings():
             # It comes back as the fold's note, and then as one warning for all folds.
             warnings.filterwarnings("ignore", r"In '.*Those rows are kept", SpatiotorchWarning)
-            fitted = fit_quietly(task.model, train, standard_errors=False, device=task.model.device)
+            logging = {"log_dir": task.log_dir, "run_name": f"fold {task.fold.label}"}
+            fitted = fit_quietly(task.model, train, standard_errors=False, device=task.model.device, **logging)
         posterior, converged = fitted.posterior, fitted.converged
         notes = [fitted.failures, *_newly_degenerate(task, fitted.record.degenerate)]
     else:
         posterior, converged, notes = condition(task.model, train), not task.doubt, [task.doubt]
     mean, covariance = posterior.predictors(test, uncertainty="latent")
     assert covariance is not None
-    return _Result(score_rows(posterior.model, test, mean, covariance), converged, " ".join(filter(None, notes)))
+    values = score_rows(posterior.model, test, mean, covariance)
+    if task.refit and task.log_dir is not None:
+        _log_density(fitted, described_rows(task.model, test).assign(**_by_name(task.model, values)))
+    return _Result(values, converged, " ".join(filter(None, notes)))
+
+
+def _by_name(model: LatentModel, values: np.ndarray) -> dict[str, np.ndarray]:
+    return dict(zip(score_names(model), values.T, strict=True))
+
+
+def _log_density(fit: Fit, rows: pd.DataFrame) -> None:
+    log_scores(fit, {"held_out_log_density": summarise_rows(rows.assign(scored=True))["log_density"]})
 
 
 def _newly_degenerate(task: _Task, in_fold: list[dict[str, Any]]) -> list[str]:

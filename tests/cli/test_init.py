@@ -1,4 +1,6 @@
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,7 +10,7 @@ from spatiotorch.cli.main import ModelType
 from spatiotorch.config.config import checked_settings
 from spatiotorch.config.model_types import MODEL_TYPES
 from spatiotorch.config.yaml_text import parse_yaml
-from tests.projects import command
+from tests.projects import command, project
 from tests.surveys import small_survey
 
 
@@ -57,3 +59,27 @@ def test_the_written_config_fits_a_table_with_its_columns(tmp_path):
 
 def test_init_offers_every_type():
     assert list(ModelType) == list(MODEL_TYPES)
+
+
+@pytest.mark.parametrize("kind", ["distribution", "community", "graphical", "joint_gp"])
+def test_a_table_fills_in_its_own_columns(kind, tmp_path):
+    rows = small_survey(rows=60).rename(columns={"year": "Year", "count": "cod count", "x": "x_km", "y": "y_km"})
+    rows.drop(columns="size").to_csv(tmp_path / "my hauls.csv", index=False)
+    done = command("init", kind, "--data", tmp_path / "my hauls.csv", "--out", tmp_path / "config.yaml")
+    assert done.code == 0, done.err
+    config = st.read_config(tmp_path / "config.yaml")
+    with pytest.warns(st.ConvergenceWarning):
+        fit = config.fit(progress=False, max_steps=0, standard_errors=False)
+    assert fit.model.observe(fit.table).y[:60].tolist() == rows["cod count"].tolist()
+
+
+def test_a_mistyped_column_is_refused_before_torch_is_imported(tmp_path):
+    config = project(tmp_path, ("1 + depth", "1 + dpeth"))
+    script = (
+        "import sys; from spatiotorch.cli.main import main\n"
+        "try: main(sys.argv[1:])\n"
+        "finally: print('torch' in sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", script, "fit", config, "--out", tmp_path / "run"], capture_output=True)
+    assert (done.returncode, done.stdout.split()) == (2, [b"False"])
+    assert all(word in done.stderr for word in (b"dpeth", b"depth", b"model.formula"))

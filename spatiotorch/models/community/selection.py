@@ -56,7 +56,7 @@ def select_rank(
 
     Args:
         diagonal: also fit the paper's null model, in which B and the process covariance are both diagonal.
-        options: for `spatiotorch.fit`, such as `standard_errors=False`.
+        options: for `spatiotorch.fit`, such as `standard_errors=False`. With `log_dir`, each rank is a run there.
     """
     if not isinstance(model, LatentModel) or model.is_set_up or not isinstance(table, pd.DataFrame):
         raise InputError("select_rank takes a model that has not been set up or fitted, and then a data frame.")
@@ -70,7 +70,7 @@ def select_rank(
     wanted |= {DIAGONAL: None} if diagonal else {}
     if not wanted:
         raise InputError("There is nothing to fit. Give at least one rank.")
-    tasks = {name: (_with_rank(model, rank), table, options) for name, rank in wanted.items()}
+    tasks = {name: (_with_rank(model, rank), table, options | {"run_name": name}) for name, rank in wanted.items()}
     outcomes = run_many(_run_rank, tasks, workers=workers, scheduler=scheduler, progress=progress)
     fits = finished(outcomes, "rank")
     rows = [_row(fits[name]) if name in fits else {"converged": False, "note": outcomes[name].error} for name in wanted]

@@ -75,5 +75,5 @@ def concluded(laplace: Laplace, optimizer: InformationNewton, groups: list[Degen
     # Away from the optimum, a poor fit says nothing of the model.
     if record.checks[0].status == "ok":
         record.checks += mesh_checks(posterior, counted) + family_checks(posterior, counted)
-        record.checks += prior_checks(rough if curvature is None else posterior)
+        record.checks += prior_checks(rough if curvature is None else posterior, laplace, at)
     return Fit(laplace.table, posterior, record)
