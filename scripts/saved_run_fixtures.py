@@ -10,8 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
 
 import spatiotorch as st
+from spatiotorch import nn
 
 FOLDER = Path(__file__).resolve().parents[1] / "tests" / "fixtures" / "saved_runs"
 DENSITY_DEPENDENCE = """
@@ -26,7 +28,8 @@ grid: {{path: grid.csv, area: 4}}
 fit:
   fixed: {{range: 5}}
   priors: {{stretch: {{normal: {{mean: 0, sd: 0.5}}}}}}"""
-MODELS = {
+# Those of format 1, which are never made again.
+RELEASED = {
     "distribution": """
   type: distribution
   formula: catch ~ 0 + C(year) + poly(depth, 2)
@@ -106,6 +109,32 @@ fit: {reml: true}""",
     movement: {year: lag, space: diffusion}
 fit: {fixed: {theta: 1}}""",
 }
+MODELS = {
+    "food_web": """
+  type: community
+  responses: [prey, predator]
+  family: poisson
+  time: year
+  mesh: {cutoff: 2.5}
+  interactions: {links: [prey -> predator], by: I((year - 2003) / 5)}
+  process_covariance: diagonal
+  productivity_covariance: full
+  growth: I(year - 2003)
+  movement: {preference: depth, habitat: grid.csv}
+fit:
+  fixed: {range: 5, diffusion_rate: 1, productivity_partial_correlation: 0.5}
+  priors: {interactions: {normal: {mean: 0, sd: 0.3}}, preference: {normal: {mean: 0, sd: 0.02}}}""",
+    "nonstationary": """
+  type: joint_gp
+  responses: [prey, predator]
+  family: poisson
+  scalable: true
+  starts: 1
+  terms:
+    space: {inputs: [x, y], kernel: matern32, mesh: {cutoff: 2, nonstationary: {range_by: x, sd_by: y}}}
+fit: {fixed: {range: 4, range_effect: 0.05}}""",
+    "composed": None,
+}
 LAND = pd.DataFrame({"x": [3, 6, 6, 3], "y": [-5, -5, 3, 3]})
 FLEET = "((Anne:1,Berit:1):1,Carl:2);"
 
@@ -128,6 +157,19 @@ def simulated_samples():
     return samples.assign(day=rng.integers(365, size=len(samples)), vessel=np.tile(["Anne", "Berit", "Carl"], 40))
 
 
+def composed(samples, **options):
+    """A model written in Python, which is saved as the steps that build it."""
+    matern = nn.Matern(st.Mesh.from_points(samples[["x", "y"]], cutoff=1.5))
+    terms = nn.formula_terms("1 + s(depth, k = 5)", samples) | {
+        "offset": nn.Offset("log(effort)"),
+        "fleet": nn.Field(nn.KnownPrecision("vessel", np.diag([1.0, 2.0, 3.0]), ["Anne", "Berit", "Carl"])),
+        "spatial": nn.Field(matern),
+        "spatiotemporal": nn.Field(nn.Kronecker(nn.AR1("year"), matern)),
+    }
+    priors = {"range": nn.priors.PCRange(2, 0.05), "spatial.sd": torch.distributions.HalfNormal(1.0)}
+    return st.fit(nn.LatentModel("prey", nn.Poisson(), terms), samples, priors=priors, **options)
+
+
 def main(runs):
     samples = simulated_samples()
     with tempfile.TemporaryDirectory() as name:
@@ -138,7 +180,8 @@ def main(runs):
         (folder / "fleet.nwk").write_text(FLEET)
         for run in runs:
             (folder / "config.yaml").write_text(f"data: samples.csv\nmodel:{MODELS[run]}\n")
-            fit = st.read_config(folder / "config.yaml").fit(progress=False, device="cpu")
+            options = {"progress": False, "device": "cpu"}
+            fit = st.read_config(folder / "config.yaml").fit(**options) if MODELS[run] else composed(samples, **options)
             fit.save(FOLDER / run, overwrite=True)
             rows = fit.table.iloc[::-11].assign(depth=lambda table: table["depth"] + 5)
             predicted = fit.predict(rows, se=True).filter(regex="link|^estimate$")

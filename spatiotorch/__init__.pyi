@@ -6,6 +6,7 @@ from . import joint_gp as joint_gp
 from . import local_trends as local_trends
 from . import nn as nn
 from . import plots as plots
+from . import testing as testing
 from .analysis.comparison import compare as compare
 from .analysis.cross_validation import cross_validate as cross_validate
 from .analysis.distribution_metrics import centre_of_gravity as centre_of_gravity

@@ -9,6 +9,7 @@ from spatiotorch.models.graphical.plots import plot_path_effects, plot_paths
 from spatiotorch.models.graphical.selection import compare_paths
 from spatiotorch.nn.paths.axes import Nodes, Places, Steps
 from spatiotorch.nn.paths.field import PathField
+from spatiotorch.nn.paths.movement import Movement
 from spatiotorch.nn.paths.notation import arrows
 from spatiotorch.nn.paths.operators import Ancestor, Arrow, Coefficient, Diffusion, Identity, Lag, Matrix, Neighbours
 from spatiotorch.nn.paths.precision import PathPrecision
@@ -25,6 +26,7 @@ __all__ = [
     "Identity",
     "Lag",
     "Matrix",
+    "Movement",
     "Neighbours",
     "Nodes",
     "PathField",

@@ -146,6 +146,16 @@ def community():
     return nn.LatentModel("count", nn.Poisson(), {"fixed": nn.Fixed("0 + species"), "dynamics": dynamics}), table, {}
 
 
+def moving():
+    table = survey().assign(species=np.repeat(["cod", "hake"], 45))
+    space = nn.NonstationaryMatern(lattice(3, 3, 2.0), small_grid(), range_by="depth", sd_by="y")
+    climate = pd.DataFrame({"year": range(2001, 2006), "warmth": [0.3, -1, 0.5, 1, 2]})
+    settings = {"links": ["cod -> hake"], "growth": "warmth", "interactions_by": "warmth", "covariates": climate}
+    settings |= {"productivity_covariance": "full", "movement": {"cod": g.Movement("space", "depth")}}
+    terms = {"dynamics": nn.Dynamics(space, "year", "species", **settings), "shared": nn.CoregionalisedField(space)}
+    return nn.LatentModel("count", nn.Poisson(), terms), table, {"priors": {"interactions": d.Normal(0.0, 1.0)}}
+
+
 def _density_dependence(method):
     def case():
         table, plain = survey(), small_model(formula="0 + C(year)")
@@ -157,7 +167,7 @@ def _density_dependence(method):
 
 CASES = {
     **{case.__name__: case for case in (fields, smooths, families, changed, paths, graphs_and_trees, kernels)},
-    **{case.__name__: case for case in (scalable, community)},
+    **{case.__name__: case for case in (scalable, community, moving)},
     **{
         family.__name__: _two_parts(family)
         for family in (nn.DeltaGamma, nn.DeltaLognormal, nn.PoissonLinkGamma, nn.PoissonLinkLognormal)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 DATA = Path(__file__).resolve().parents[2] / "modules" / "data"
 
@@ -52,8 +53,33 @@ def community(rng, years=12, tows=45):
     return pd.concat(tables)
 
 
+def visits(rng, sites=500):
+    """Slopes of 1 for forest on occupancy, and of -0.7 for wind on detection."""
+    x, y = rng.uniform(0, 10, (2, sites))
+    forest, wind, count = rng.normal(size=sites), rng.normal(size=sites), rng.integers(3, 7, sites)
+    occupied = rng.random(sites) < expit(0.3 + forest + 1.5 * np.sin(x / 1.2) * np.cos(y / 1.5))
+    detections = occupied * rng.binomial(count, expit(-0.7 * wind))
+    return pd.DataFrame({"x": x, "y": y, "forest": forest, "wind": wind, "visits": count, "detections": detections})
+
+
+def cells(rng, side=7, years=25):
+    """A diffusion rate of 0.3, a survival of 0.8, and a preference of 2 tanh((depth - 100) / 30)."""
+    x, y = np.indices((side, side)).reshape(2, -1)
+    depth = rng.uniform(40, 160, side**2).round()
+    preference = 2 * np.tanh((depth - 100) / 30)
+    rates = 0.3 * (np.hypot(x - x[:, None], y - y[:, None]) == 1) * np.exp((preference[:, None] - preference) / 2)
+    step, state, tables = np.linalg.inv(np.diag(1 + rates.sum(axis=0)) - rates), np.zeros(side**2), []
+    for year in range(2000, 2000 + years):
+        state = step @ (0.8 * state + rng.normal(size=side**2))
+        tables.append(
+            pd.DataFrame({"year": year, "x": x, "y": y, "depth": depth, "density": rng.normal(10 + state, 0.3)})
+        )
+    return pd.concat(tables)
+
+
 if __name__ == "__main__":
     reaches, trout = river(np.random.default_rng(2))
     made = {"plots": plots(np.random.default_rng(1)), "reaches": reaches, "trout": trout}
+    made |= {"visits": visits(np.random.default_rng(4)), "cells": cells(np.random.default_rng(5))}
     for name, table in (made | {"community": community(np.random.default_rng(3))}).items():
         table.round(2).to_csv(DATA / f"{name}.csv", index=False)

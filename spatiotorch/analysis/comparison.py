@@ -19,6 +19,7 @@ from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.leave_one_out import local_expansions
 from spatiotorch.analysis.scores import Scores, described_rows, mean_and_se, summarise_rows
 from spatiotorch.errors import ConvergenceWarning, InputError, SpatiotorchWarning
+from spatiotorch.flags import require_flags
 from spatiotorch.nn.likelihoods.base import as_eta
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.likelihoods.exact import Exact
@@ -42,6 +43,7 @@ def compare(
         scores: each model's `cross_validate` on the same folds, or its `leave_one_out`. Adds the mean held-out
             `log_density` and `rmse`, and `delta_log_density` from the best, with its paired standard error.
     """
+    require_flags(conditional=conditional)
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("Give the fits by name, as in compare({'spatial': first, 'with trend': second}).")
     for fit in fits.values():

@@ -19,6 +19,7 @@ from spatiotorch.analysis.folds import Fold, FoldSetting, make_folds, require_pr
 from spatiotorch.analysis.refits import fit_quietly
 from spatiotorch.analysis.scores import Scores, described_rows, score_names, score_rows, summarise_rows
 from spatiotorch.errors import ConvergenceWarning, SpatiotorchWarning
+from spatiotorch.flags import require_flags
 from spatiotorch.messages import listing
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.parallel import Outcome, run_many
@@ -60,6 +61,7 @@ def cross_validate(
         workers, scheduler: where the folds run, as in `run_many`.
         log_dir: a folder for TensorBoard, where each fold that is fitted again is a run, with its score.
     """
+    require_flags(refit=refit, progress=progress)
     require_fit(fit)
     model, table = fit.model, fit.table
     made = make_folds(model, table, folds, group=group, block=block, coordinates=coordinates, ahead=ahead, seed=seed)

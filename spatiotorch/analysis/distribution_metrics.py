@@ -18,6 +18,7 @@ import torch
 from scipy.special import expit, logit, ndtri
 
 from spatiotorch.analysis.arguments import require_fit
+from spatiotorch.analysis.components import by_component
 from spatiotorch.analysis.positions import Along, holds_longitudes, positions_along
 from spatiotorch.analysis.results import beside, joined, wald
 from spatiotorch.analysis.total_notes import TotalNotes, densities
@@ -34,6 +35,7 @@ _ASIDE = 1.5
 _NORMAL_SCORES = ndtri((np.arange(400) + 0.5) / 400)
 
 
+@by_component
 def centre_of_gravity(
     fit: Fit,
     grid: pd.DataFrame,
@@ -69,6 +71,7 @@ def centres_of(population: "Population", positions: Mapping[str, np.ndarray], re
     return population.frame(frames)
 
 
+@by_component
 def effective_area(
     fit: Fit,
     grid: pd.DataFrame,
@@ -94,6 +97,7 @@ def effective_area(
     return population.frame([columns | {"note": COUNTED_AS_ONE * population.cells.counts_cells}])
 
 
+@by_component
 def range_edges(
     fit: Fit,
     grid: pd.DataFrame,

@@ -8,11 +8,13 @@ import pandas as pd
 import torch
 
 from spatiotorch.analysis.arguments import require_fit
+from spatiotorch.analysis.components import by_component
 from spatiotorch.errors import InputError
 from spatiotorch.messages import listing
+from spatiotorch.nn.capabilities import OverTime
 from spatiotorch.nn.model import LatentModel, Slot
+from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.iid import Independent
-from spatiotorch.nn.precisions.series import Series
 from spatiotorch.nn.terms.coregionalised import BasisProcess
 from spatiotorch.nn.terms.field import Field
 from spatiotorch.nn.terms.gaussian_process import GaussianProcess
@@ -27,6 +29,7 @@ from spatiotorch.training.checks.all_zero_groups import factor_columns
 _POINTS = 100
 
 
+@by_component
 def covariate_effects(
     fit: Fit,
     covariate: str,
@@ -125,7 +128,12 @@ def _groupings(model: LatentModel) -> list[str | None]:
 
 def _axes(module: torch.nn.Module) -> list[str]:
     """The columns with a latent value for each of their levels."""
-    return [name for part in module.modules() if isinstance(part, Series | Independent) for name in part.columns]
+    return [
+        name
+        for part in module.modules()
+        if isinstance(part, Precision) and isinstance(part, OverTime | Independent)
+        for name in part.columns
+    ]
 
 
 def _is_included(slot: Slot, table: pd.DataFrame, named: Collection[str | None]) -> bool:

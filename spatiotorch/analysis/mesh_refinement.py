@@ -12,6 +12,7 @@ from spatiotorch.analysis.arguments import require_fit, whole_number
 from spatiotorch.analysis.index import abundance_index
 from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
+from spatiotorch.flags import require_flags
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.precisions.coregionalised import MeshComponents
 from spatiotorch.nn.precisions.matern import MeshPrecision
@@ -86,6 +87,7 @@ def refine_mesh(
     Returns:
         The new `fit`, the `nll_change`, the two versions of the `index`, and a `summary()` in words.
     """
+    require_flags(progress=progress)
     require_fit(fit)
     factor = whole_number(factor, "factor", 2)
     meshes = {id(field.mesh): field.mesh for field in _fields(fit.model)}

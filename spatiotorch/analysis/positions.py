@@ -29,7 +29,7 @@ def positions_along(
     if is_vector(along, grid):
         positions = {own_name(along, "position"): per_row(along, grid, "along")[cells.origin]}  # type: ignore[arg-type]
     elif names := [along] if isinstance(along, str) else list(along) if is_list_like(along) else []:  # type: ignore[arg-type]
-        positions = {name: _values(name, cells) for name in names}
+        positions = {str(name): _values(str(name), cells) for name in names}
     else:
         raise InputError('Name the columns of the grid to measure along, as in along=["x", "y"] or along="depth".')
     return {name: unwrapped(v, amount) if holds_longitudes(model, name, v) else v for name, v in positions.items()}

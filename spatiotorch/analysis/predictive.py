@@ -20,6 +20,7 @@ from torch import Tensor
 
 from spatiotorch.errors import SpatiotorchWarning
 from spatiotorch.nn.likelihoods.base import Likelihood, as_eta
+from spatiotorch.nn.likelihoods.densities import expected_response
 from spatiotorch.nn.likelihoods.exact import Exact
 
 Extras = Mapping[str, Tensor]
@@ -74,7 +75,7 @@ def predictive_moments(
 
     def integral(rows: Tensor, eta: Tensor, log_weights: Tensor) -> Tensor:
         own, weights = _taken(extras, rows), log_weights.softmax(0)
-        expected = likelihood.mean(eta, **own)
+        expected = expected_response(likelihood, eta, own)
         first = (weights * expected).sum(0)
         return torch.stack([first, (weights * (likelihood.variance(eta, **own) + (expected - first) ** 2)).sum(0)], 1)
 

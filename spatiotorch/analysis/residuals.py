@@ -10,6 +10,7 @@ import torch
 from spatiotorch.analysis.arguments import require_fit, seeded
 from spatiotorch.analysis.leave_one_out import cavities
 from spatiotorch.nn.likelihoods.base import as_eta
+from spatiotorch.nn.likelihoods.densities import expected_response
 from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.likelihoods.quantiles import quantile_residuals
 from spatiotorch.results.fit import Fit
@@ -31,7 +32,9 @@ def residuals(fit: Fit, *, seed: int = 0) -> pd.DataFrame:
         mean, covariance, _ = cavities(fit)
         expected, residual = mean[:, 0], (data.y - mean[:, 0]) / covariance[:, 0, 0].sqrt()
     else:
-        expected = likelihood.mean(as_eta(fit.posterior.predictors(table, uncertainty="none")[0]), **data.extras)
+        expected = expected_response(
+            likelihood, as_eta(fit.posterior.predictors(table, uncertainty="none")[0]), data.extras
+        )
         eta = as_eta(fit.posterior.sample_predictors(table, 1, generator)[0])
         residual = quantile_residuals(likelihood, data.y, eta, data.extras, generator)
     keys = {"time": model.time, "species": model.species}

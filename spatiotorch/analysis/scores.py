@@ -14,6 +14,7 @@ from torch import Tensor
 
 from spatiotorch.analysis.predictive import log_predictive_density
 from spatiotorch.nn.likelihoods.base import as_eta
+from spatiotorch.nn.likelihoods.densities import expected_response
 from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.tables import column
@@ -120,4 +121,8 @@ def score_rows(model: LatentModel, table: pd.DataFrame, mean: Tensor, covariance
     # With no observation error, all the density at the mode lies at one point.
     exact = isinstance(likelihood, Exact)
     plug_in = torch.full_like(density, torch.nan) if exact else likelihood.log_prob(data.y, eta, **data.extras)
-    return torch.cat([links, torch.stack([likelihood.mean(eta, **data.extras), density, plug_in], 1)], 1).cpu().numpy()
+    return (
+        torch.cat([links, torch.stack([expected_response(likelihood, eta, data.extras), density, plug_in], 1)], 1)
+        .cpu()
+        .numpy()
+    )

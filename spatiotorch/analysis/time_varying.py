@@ -8,11 +8,13 @@ from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.results import convergence_note, joined, wald
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import Latent
+from spatiotorch.nn.capabilities import VariesBy
 from spatiotorch.nn.model import LatentModel, Slot
 from spatiotorch.nn.terms.field import Field
 from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.intervals import normal_quantile
+from spatiotorch.tables import Levels
 
 _DEPARTURE = "departure only: no single fixed effect has this covariate"
 
@@ -32,21 +34,26 @@ def time_varying_coefficients(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
 
 
 def time_varying_slots(model: LatentModel) -> list[Slot]:
-    fields = [(slot, slot.term) for slot in model.slots if isinstance(slot.term, Field)]
-    return [slot for slot, term in fields if term.precision.columns[term.levels is not None :] == (model.time,)]
+    varying = [(slot, slot.term.precision) for slot in model.slots if isinstance(slot.term, VariesBy)]
+    return [slot for slot, p in varying if p is not None and p.columns[_levels(slot) is not None :] == (model.time,)]
+
+
+def _levels(slot: Slot) -> Levels | None:
+    return slot.term.levels if isinstance(slot.term, Field) else None
 
 
 def _coefficients(fit: Fit, slot: Slot, reach: float) -> pd.DataFrame:
-    term = slot.term
-    assert isinstance(term, Field)
-    if term.levels is None:
+    term, levels = slot.term, _levels(slot)
+    assert isinstance(term, VariesBy)
+    assert term.precision is not None
+    if levels is None:
         names = [slot.name]
-        covariates = np.ones((len(fit.table), 1)) if term.by is None else term.by(fit.table)[:, None]
+        covariates = term.multiplier(fit.table)[:, None]
     else:
-        names = [f"{slot.name}[{label}]" for label in term.levels.labels]
-        covariates = np.eye(len(names))[term.levels.codes(fit.table)]
+        names = [f"{slot.name}[{label}]" for label in levels.labels]
+        covariates = np.eye(len(names))[levels.codes(fit.table)]
     means = [
-        (other.name, other.term, _weights(other.term.formula(fit.table), covariates, term.levels is not None))
+        (other.name, other.term, _weights(other.term.formula(fit.table), covariates, levels is not None))
         for other in fit.model.slots
         if other.predictor == slot.predictor and isinstance(other.term, Fixed)
     ]

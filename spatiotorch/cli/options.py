@@ -24,7 +24,7 @@ def exit_code(summary: dict[str, Any]) -> int:
 def expanded(paths: Sequence[Path]) -> list[Path]:
     """The files that match in place of a path with * or ?, as a Unix shell gives them and a Windows one does not."""
     matches = [[] if path.exists() else sorted(glob.glob(str(path))) for path in paths]
-    return [Path(match) for path, found in zip(paths, matches, strict=True) for match in found or [path]]
+    return [Path(match) for path, found in zip(paths, matches, strict=True) for match in found or [str(path)]]
 
 
 Run = Annotated[

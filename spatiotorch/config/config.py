@@ -24,6 +24,7 @@ from spatiotorch.config.validation import nearest, validated, where
 from spatiotorch.config.yaml_text import Document, read_document
 from spatiotorch.domains.gis_positions import data_crs, with_positions
 from spatiotorch.errors import InputError
+from spatiotorch.flags import require_flags
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.saving import Origin
@@ -51,6 +52,7 @@ def read_config(path: str | os.PathLike[str] | Mapping[str, Any], *, allow_code:
     Returns:
         The config, whose `fit()` fits it.
     """
+    require_flags(allow_code=allow_code)
     if isinstance(path, Mapping):
         files = Files(Path.cwd())
         return Config(as_plain_data(path, files), files, allow_code=allow_code)

@@ -13,6 +13,7 @@ from spatiotorch.domains.mesh import Mesh, Projection
 from spatiotorch.nn.precisions.anisotropy import Anisotropy
 from spatiotorch.nn.precisions.barrier import RANGE_FRACTION, Barrier
 from spatiotorch.nn.precisions.matern import Matern, MeshPrecision
+from spatiotorch.nn.precisions.nonstationary import NonstationaryMatern
 from spatiotorch.tables import numeric_column
 from spatiotorch.tables.read.shapes import Shapes
 
@@ -27,6 +28,16 @@ class BarrierSettings(BaseModel):
     path: str
     layer: str | None = None
     range_fraction: float = Field(default=RANGE_FRACTION, gt=0, le=1)
+
+
+class NonstationarySettings(BaseModel):
+    """The arguments of `NonstationaryMatern`, with a path for `covariates`."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    range_by: str | None = None
+    sd_by: str | None = None
+    covariates: str | None = None
 
 
 class MeshSettings(BaseModel):
@@ -45,6 +56,7 @@ class MeshSettings(BaseModel):
     subdivide: int | None = Field(default=None, ge=1)
     projection: Projection = "linear"
     barrier: BarrierSettings | None = None
+    nonstationary: NonstationarySettings | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -54,6 +66,8 @@ class MeshSettings(BaseModel):
             raise ValueError(f"a mesh from files is used as it is: remove {', '.join(self._making())}, or the files")
         if self.vertices is None and (self.cutoff is None) == (self.knots is None):
             raise ValueError("give one of `cutoff`, `knots`, or the files `vertices` and `triangles`")
+        if self.barrier is not None and self.nonstationary is not None:
+            raise ValueError("a field has a `barrier` or is `nonstationary`, not both")
         return self
 
     def build(
@@ -85,6 +99,10 @@ class MeshSettings(BaseModel):
         self, mesh: Mesh, files: Files, anisotropy: Anisotropy | bool = False, table: pd.DataFrame | None = None
     ) -> MeshPrecision:
         """A new precision, with a range of its own, on the mesh that `build` gave for `table`."""
+        if (varying := self.nonstationary) is not None:
+            covariates = None if varying.covariates is None else files.table(varying.covariates)
+            formulas = varying.model_dump(exclude={"covariates"})
+            return NonstationaryMatern(mesh, covariates, **formulas, anisotropy=anisotropy, projection=self.projection)
         if self.barrier is None:
             return Matern(mesh, anisotropy=anisotropy, projection=self.projection)
         shapes, stated = polygons_in(self.barrier.path, self.barrier.layer, mesh.coordinates, files, "land")

@@ -4,7 +4,7 @@ import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypedDict, TypeVar, get_type_hints
+from typing import Any, TypeAlias, TypedDict, TypeVar, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ from spatiotorch.training import fitting
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-Table = pd.DataFrame | str | os.PathLike[str] | Mapping[str, Any]
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str] | Mapping[str, Any]
 Family = str | Mapping[str, Any]
 MeshOrSettings = Mesh | Mapping[str, Any]
 

@@ -25,6 +25,7 @@ from spatiotorch.tables import read_table, shapes_as_geojson
 Keys = tuple[str, ...]
 
 _TABLE_KEYS = {"vertices", "triangles", "boundary", "barrier", "path", "graph", "cells", "land", "traits", "matrix"}
+_TABLE_KEYS |= {"habitat", "covariates"}
 _SEQUENCES = (list, tuple, range, np.ndarray, pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
 
 
@@ -44,7 +45,7 @@ def as_plain_data(value: Any, files: Files, keys: Keys = ()) -> Any:
     if key in _TABLE_KEYS and (shapes := _shapes(value)) is not None:
         crs = getattr(value, "crs", None)
         files.texts[name := f"<{place}>.geojson"] = shapes_as_geojson(
-            shapes, crs.to_wkt() if hasattr(crs, "to_wkt") else None
+            shapes, crs.to_wkt() if crs is not None and hasattr(crs, "to_wkt") else None
         )
         return name
     if key in _TABLE_KEYS and isinstance(value, pd.DataFrame | np.ndarray):

@@ -28,9 +28,8 @@ def data_crs(mesh_crs: object, observations: pd.DataFrame | None) -> str | None:
 
 def with_positions(table: pd.DataFrame, names: Sequence[str], crs: str | None) -> pd.DataFrame:
     """A GIS file's table with its positions as the columns `names`, in `crs`. Any other table stays as it is."""
-    own, stated = (
-        (table.attrs.get(key) for key in ("coordinates", "crs")) if isinstance(table, pd.DataFrame) else (0, 0)
-    )
+    attrs = table.attrs if isinstance(table, pd.DataFrame) else {}
+    own, stated = attrs.get("coordinates"), attrs.get("crs")
     if not own or not all(has_column(table, name) for name in own):
         return table
     present = [column(table, name).name for name in names if has_column(table, name)]

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import shortest_path
 from spatiotorch.domains.limits import BYTES_PER_CELL, BYTES_PER_PAIR, require_room
 from spatiotorch.domains.neighbour_tables import adjacency_from
 from spatiotorch.errors import InputError, TooLargeError
+from spatiotorch.flags import require_flags
 from spatiotorch.linalg import as_scipy
 from spatiotorch.linalg.immutable import Constant
 from spatiotorch.tables import Levels, describe_rows, has_column, numeric_column
@@ -57,6 +58,7 @@ class Graph(Constant):
         An edge runs both ways unless `directed`, when the first place affects the second. A square table with the
         places' names on both sides is read as an adjacency matrix.
         """
+        require_flags(directed=directed)
         return Graph(*adjacency_from(edges, directed))
 
     @staticmethod
@@ -73,6 +75,7 @@ class Graph(Constant):
             cell_size: by default the spacing of the table's points, which must then be the centres of cells.
             fill: cover the whole rectangle round the points; if False, only the cells that hold a point.
         """
+        require_flags(fill=fill)
         lattice = Lattice(table, coordinates, cell_size, fill)
         pairs = []
         for step in np.eye(len(coordinates), dtype=np.int64):

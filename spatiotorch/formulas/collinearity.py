@@ -51,3 +51,25 @@ def _plainly_independent(matrix: np.ndarray) -> bool:
         norms = np.sqrt(np.diag(gram))
         cosines = gram / np.outer(norms, norms)
     return bool(np.isfinite(cosines).all() and np.linalg.eigvalsh(cosines)[0] > 1e-9)
+
+
+def absorbed_columns(levels: np.ndarray, matrix: np.ndarray) -> list[int]:
+    """The columns that repeat a level. Those that merely repeat one another are the user's to fix or remove."""
+    plain = {
+        entry for entry in range(matrix.shape[1]) if matrix[:, entry].any() and _repeating(levels, matrix[:, [entry]])
+    }
+    collinear = set(_repeating(levels[:, :0], matrix)) - plain
+    return [entry for entry in _repeating(levels, matrix) if entry not in collinear]
+
+
+def _repeating(levels: np.ndarray, matrix: np.ndarray) -> list[int]:
+    """The columns of `matrix` that are combinations of `levels` and of later columns."""
+    basis, repeating = levels / np.linalg.norm(levels, axis=0), []
+    for entry in reversed(range(matrix.shape[1])):
+        left = matrix[:, entry] - basis @ (basis.T @ matrix[:, entry])
+        left -= basis @ (basis.T @ left)
+        if np.linalg.norm(left) <= 1e-9 * np.linalg.norm(matrix[:, entry]):
+            repeating.append(entry)
+        else:
+            basis = np.column_stack([basis, left / np.linalg.norm(left)])
+    return repeating

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from spatiotorch.laplace.latent_layout import Layout
 from spatiotorch.laplace.rows import Rows
+from spatiotorch.nn.likelihoods.densities import density_of
 from spatiotorch.nn.likelihoods.derivatives import row_derivatives
 from spatiotorch.nn.model import Observations
 from spatiotorch.nn.terms.base import Penalty
@@ -132,4 +133,4 @@ class Penalised(Part):
         return slope[0], bend[0]
 
     def _amounts(self, inputs: Tensor) -> Tensor:
-        return self._weights * self._likelihood.density(self.rows.predictors(inputs), **self._extras)
+        return self._weights * density_of(self._likelihood, self.rows.predictors(inputs), self._extras)

@@ -21,6 +21,7 @@ from torch import Generator, Tensor
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.linalg import require_memory
+from spatiotorch.nn.likelihoods.densities import density_of
 from spatiotorch.nn.model import LatentModel
 
 Latent = Mapping[str, Tensor]
@@ -122,7 +123,7 @@ class Posterior(ABC):
     ) -> Totals: ...
 
     def _amounts(self, sums: Sums, predictors: Tensor, extras: dict[str, Tensor]) -> Tensor:
-        density = self.model.likelihood.density(predictors, **extras)
+        density = density_of(self.model.likelihood, predictors, extras)
         return density if sums.transform is None else sums.transform(density)
 
     def _require_room_for(self, sums: Sequence[Sums], gradient_length: int) -> None:

@@ -3,6 +3,7 @@ May import `domains` and what lies below it. A module knows nothing of how it is
 
 from spatiotorch.linalg import Pattern
 from spatiotorch.nn import constraints, priors
+from spatiotorch.nn.capabilities import Gompertz, HasInteractions, HasPaths, OverTime, VariesBy
 from spatiotorch.nn.kernels.relatedness import Traits
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.by_group import ByGroup
@@ -29,6 +30,7 @@ from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.known import KnownPrecision
 from spatiotorch.nn.precisions.kronecker import Kronecker
 from spatiotorch.nn.precisions.matern import Matern
+from spatiotorch.nn.precisions.nonstationary import NonstationaryMatern
 from spatiotorch.nn.precisions.series import AR1, RandomWalk
 from spatiotorch.nn.terms.base import Design, Penalty, Read, Start, Summaries, Term
 from spatiotorch.nn.terms.coregionalised import BasisProcess, CoregionalisedField
@@ -61,6 +63,9 @@ __all__ = [
     "Gamma",
     "Gaussian",
     "GaussianProcess",
+    "Gompertz",
+    "HasInteractions",
+    "HasPaths",
     "KnownPrecision",
     "Kronecker",
     "LatentModel",
@@ -70,7 +75,9 @@ __all__ = [
     "Module",
     "NegativeBinomial1",
     "NegativeBinomial2",
+    "NonstationaryMatern",
     "Offset",
+    "OverTime",
     "Parameter",
     "Pattern",
     "Penalty",
@@ -87,6 +94,7 @@ __all__ = [
     "Term",
     "Traits",
     "Tweedie",
+    "VariesBy",
     "constraints",
     "formula_terms",
     "priors",

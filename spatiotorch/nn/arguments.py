@@ -79,7 +79,7 @@ def _snapshot(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _snapshot(item) for key, item in value.items()}
     if isinstance(value, MappingView | pd.Index | pd.api.extensions.ExtensionArray):
-        return list(value)  # type: ignore[call-overload]
+        return list(value)  # type: ignore[arg-type]
     if isinstance(value, Iterator):
         return Spent()
     if isinstance(value, torch.Tensor) and value.layout == torch.strided:

@@ -15,6 +15,7 @@ from typing import final
 import torch
 from torch import Tensor
 
+from spatiotorch.flags import require_flags
 from spatiotorch.nn.arguments import RemembersArguments
 
 __all__ = ["Closed", "Constraint", "Open", "Real", "Scale"]
@@ -78,6 +79,7 @@ class Real(Constraint):
     unit: Tensor
 
     def __init__(self, unit: float | Tensor = 1.0, *, linear: bool = False) -> None:
+        require_flags(linear=linear)
         super().__init__()
         self.step_limit = math.inf if linear else 1.0
         self.register_buffer("unit", torch.as_tensor(unit, dtype=torch.float64).clone())

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from spatiotorch.conventions import conventions
 from spatiotorch.errors import InputError
+from spatiotorch.flags import require_flags
 from spatiotorch.formulas.expression import Expression
 from spatiotorch.nn.arguments import Data
+from spatiotorch.nn.capabilities import OverTime
 from spatiotorch.nn.display import call_text, html_table
 from spatiotorch.nn.first_setup import keeping_parameters, refuse_early_optimiser
 from spatiotorch.nn.likelihoods.base import Likelihood
@@ -21,9 +23,9 @@ from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.outline import Attribute, outline
 from spatiotorch.nn.parameter import Module, Parameter
+from spatiotorch.nn.paths.axes import Steps
 from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.kronecker import Kronecker
-from spatiotorch.nn.precisions.series import Series
 from spatiotorch.nn.term_list import TermList
 from spatiotorch.nn.terms.base import Start, Term
 from spatiotorch.nn.terms.density_dependence import DensityResponse
@@ -157,6 +159,7 @@ class LatentModel(Module):
 
     def setup(self, table: pd.DataFrame, *, reml: bool = False) -> Self:
         """Check the observations and learn from them the levels, constants and starting values. Runs once."""
+        require_flags(reml=reml)
         if self.is_set_up:
             raise InputError("This model is set up already. Build it again to learn from another table.")
         if table.empty:
@@ -284,7 +287,7 @@ class LatentModel(Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Constants, such as a mesh's matrices, come back from `.float().double()` as they were."""
         kept = self._in_float64 or {k: v for k, v in self.named_buffers() if v.dtype == torch.float64}
-        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        super()._apply(fn, recurse)
         was_lowered, is_lowered = bool(self._in_float64), self.get_buffer("_anchor").dtype != torch.float64
         self._in_float64 = kept if is_lowered else {}
         if was_lowered and not is_lowered:
@@ -379,4 +382,8 @@ def _slots(likelihood: Likelihood, terms: Mapping[str, Any]) -> list[Slot]:
 def _time_column(model: torch.nn.Module, species: str | None) -> str | None:
     products = [module for module in model.modules() if isinstance(module, Kronecker)]
     axes = [p.outer for p in products] + [p.inner for p in products if p.outer.mesh is not None]
-    return next((axis.name for axis in axes if isinstance(axis, IID | Series) and axis.name != species), None)
+    # Steps may be ages, and are taken for time only beside a mesh.
+    on_mesh = [p.outer for p in products if p.mesh is not None and conventions() > 1]
+    axes = [axis for axis in axes if not isinstance(axis, Steps) or axis in on_mesh]
+    names = [name for axis in axes if isinstance(axis, IID | OverTime) for name in axis.columns[:1]]
+    return next((name for name in names if name != species), None)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.nn.interactions.base import Interactions
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.by_group import ByGroup
 from spatiotorch.nn.model import LatentModel, Slot
@@ -83,7 +84,26 @@ class Names:
         ]
         if len(derived) == 1:
             return derived[0]
+        if (found := self.interaction(name)) is not None and found[1] is not None:
+            if (entry := found[0].entry(found[1])) is None:
+                raise InputError(f"'{name}' is no number of its own in this form of B. Set `interactions` whole.")
+            return partial(_set, *entry)
         return partial(_set, *self.find(name))
+
+    def interaction(self, name: str) -> tuple[Interactions, int | None] | None:
+        """The interaction matrix that a name means and, if it means one entry, that entry's position."""
+        found: list[tuple[Interactions, int | None]] = []
+        for named in self.modules:
+            if isinstance(matrix := named.item, Interactions):
+                whole = f"{named.prefix}interactions"
+                options = [whole, *entry_names(whole, [matrix.size] * 2, [matrix.species] * 2)]
+                matches = [
+                    f".{option}".replace(", ", ",").endswith(f".{name}".replace(", ", ",")) for option in options
+                ]
+                found += [(matrix, at - 1 if at else None) for at, is_match in enumerate(matches) if is_match]
+        if len(found) > 1:
+            raise InputError(f"'{name}' is in several terms. Put the term's name in front.")
+        return found[0] if found else None
 
     def in_order(self, names: Sequence[str]) -> list[str]:
         """Whole parameters before single entries, which overrule them. Two names for one thing are an error."""
@@ -144,8 +164,10 @@ def set_parameters(
             except InputError as error:
                 raise InputError(f"Cannot set '{name}'. {error}") from None
     for name in names.in_order(list(priors)):
-        parameter, entry = names.find(name)
+        parameter, entry = names.interaction(name) or names.find(name)
         try:
+            if isinstance(parameter, Interactions) and entry is not None and not parameter.nonzero.flat[entry]:
+                raise InputError("It is zero in this form of B.")
             parameter.priors[entry] = priors[name]
             _try_prior(parameter, entry)
         except InputError as error:
@@ -153,7 +175,7 @@ def set_parameters(
 
 
 @torch.no_grad()
-def _try_prior(parameter: Parameter, entry: int | None) -> None:
+def _try_prior(parameter: Parameter | Interactions, entry: int | None) -> None:
     """Find now, under the parameter's name, what would otherwise fail in the middle of a fit."""
     try:
         parameter.log_prior()

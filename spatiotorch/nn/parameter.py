@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.flags import require_flags
 from spatiotorch.nn.arguments import RemembersArguments
 from spatiotorch.nn.constraints import Constraint, Real
 from spatiotorch.nn.display import argument_text, few
@@ -89,6 +90,7 @@ class Parameter(torch.nn.Module):
         prior: Prior | None = None,
         reported: bool = True,
     ) -> None:
+        require_flags(reported=reported)
         super().__init__()
         start = torch.as_tensor(value, dtype=torch.float64)
         self.constraint = Real() if constraint is None else constraint

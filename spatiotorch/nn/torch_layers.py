@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
-from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 from torch.nn.modules.dropout import _DropoutNd
 
 from spatiotorch.errors import InputError, SpatiotorchWarning
@@ -17,7 +17,8 @@ _LOWER = (torch.float32, torch.float16, torch.bfloat16)
 def cast_layers(model: torch.nn.Module) -> None:
     """Cast each module that has a parameter of a lower precision to float64, in place and without loss."""
     for module in model.modules():
-        if any(tensor.dtype in _LOWER for tensor in module.parameters(recurse=False)):
+        statistics = module.buffers(recurse=False) if isinstance(module, _NormBase) else ()
+        if any(tensor.dtype in _LOWER for tensor in (*module.parameters(recurse=False), *statistics)):
             module.double()
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from spatiotorch.errors import InputError
+from spatiotorch.flags import require_flags
 from spatiotorch.parallel.task import Outcome, task_seed
 
 T = TypeVar("T")
@@ -36,6 +37,7 @@ def run_many(
             whose function, inputs and seed are unchanged. Give files as `Path`s, so that their contents count.
         progress: show a progress bar on standard error, or in the notebook.
     """
+    require_flags(progress=progress)
     # Imported here so that importing the library, as every worker must, does not pay for them.
     from joblib import cpu_count
 

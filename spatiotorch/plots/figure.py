@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from typing import Any, final
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -138,6 +139,6 @@ def _make_room(figure: Figure) -> None:
         wrap(ax.xaxis.label, max(across, 1.2))
         wrap(ax.yaxis.label, max((height - 0.3) / grid.nrows - MARGIN / 2, 1.0), lines=4)
         if (outer := ax.get_tightbbox(for_layout_only=True)) is not None:
-            extra = (outer.size - ax.bbox.size) / figure.dpi - MARGIN
+            extra = np.subtract(outer.size, ax.bbox.size) / figure.dpi - MARGIN
             wider[column], taller[row] = max(wider.get(column, 0), extra[0]), max(taller.get(row, 0), extra[1])
     figure.set_size_inches(width + sum(wider.values()), height + sum(taller.values()))

@@ -14,9 +14,11 @@ from spatiotorch.analysis.terms import meshes, model_mesh, slots_of
 from spatiotorch.domains.drawing import draw_mesh
 from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
+from spatiotorch.flags import require_flags
 from spatiotorch.messages import listing
 from spatiotorch.nn.counted_rows import counted_rows
 from spatiotorch.nn.likelihoods.base import as_eta
+from spatiotorch.nn.likelihoods.densities import density_of
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.precisions.barrier import Barrier
 from spatiotorch.nn.terms.offset import Offset
@@ -59,6 +61,7 @@ def field_map(
     fit: Fit, term: str, *, se: bool = False, times: Choice = None, species: Choice = None, land: Any = None
 ) -> Figure:
     """A term's latent values around the samples, or their standard errors, with a panel for each time and species."""
+    require_flags(se=se)
     require_fit(fit)
     model = fit.model
     precision = model[term].precision
@@ -100,6 +103,7 @@ def prediction_map(
         catches: draw the observations over it, as circles whose area is the response.
         land: polygons, as for `add_land`; by default those of a barrier.
     """
+    require_flags(se=se, log=log, catches=catches)
     require_fit(fit)
     cells = Cells.from_grid(fit.model, fit.table, grid).table
     cells = cells[chosen_rows(fit.model, cells, times, species)]
@@ -263,5 +267,5 @@ def _has_log_link(model: LatentModel, cells: pd.DataFrame) -> bool:
     rows = cells.iloc[np.unique(np.linspace(0, len(cells) - 1, 200).astype(int))]
     ends = torch.tensor([-20.0, 20.0], dtype=torch.float64, device=model.device)
     eta = as_eta(ends[:, None, None].expand(2, len(rows), len(model.likelihood.predictors)))
-    low, high = model.likelihood.density(eta, **model.extras(rows, observed=False))
+    low, high = density_of(model.likelihood, eta, model.extras(rows, observed=False))
     return bool(((low >= 0) & (low < 1e-3) & (high > 1e3)).all())

@@ -117,7 +117,8 @@ def _content(ax: Axes) -> np.ndarray:
     """Some of the places at which a map shows something."""
     if not ax.images:
         return np.vstack([np.zeros((0, 2)), *(np.asarray(dots.get_offsets()) for dots in ax.collections)])
-    image, (left, right, bottom, top) = np.ma.asarray(ax.images[0].get_array()), ax.images[0].get_extent()
+    image: np.ma.MaskedArray = np.ma.asarray(ax.images[0].get_array())
+    left, right, bottom, top = ax.images[0].get_extent()
     cells = np.argwhere(image[..., 3] > 0 if image.ndim == 3 else ~np.ma.getmaskarray(image))
     shares = (cells[:: 1 + len(cells) // 2000] + 0.5) / image.shape[:2]
     return shares[:, ::-1] * [right - left, top - bottom] + [left, bottom]

@@ -11,6 +11,7 @@ import pandas as pd
 from torch import Tensor
 
 from spatiotorch.errors import ConvergenceWarning, InputError
+from spatiotorch.flags import require_flags
 from spatiotorch.laplace.posterior import MEMORY_MB, Estimate, Latent, Posterior
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.results.grid import in_coordinates_of
@@ -87,6 +88,7 @@ class Fit:
         """One row for each row of `table`, or of the observations, under the same index.
 
         The columns are `link` (or `link_<predictor>` for each of several) and `estimate`, the density at the mode.
+        A family with a vector mean has `estimate_<label>` for each entry, and likewise its errors.
 
         Args:
             se: add `link_se`, `se`, and an interval `lower` to `upper`, for latent values and parameters together.
@@ -95,6 +97,7 @@ class Fit:
             terms: add up only these terms.
             memory_mb: about how much working memory to use; a longer table is taken in parts.
         """
+        require_flags(se=se)
         if se:
             self.require_standard_errors()
         self.warn_unless_converged()
@@ -103,6 +106,7 @@ class Fit:
 
     def latent(self, term: str, *, se: bool = True) -> pd.DataFrame:
         """A term's own values, such as a field at the mesh vertices or the random intercepts, with `estimate`, `se`."""
+        require_flags(se=se)
         precision = self.model[term].precision
         if term not in self.posterior.latent:
             raise InputError(f"'{term}' has no latent values. These terms have: {', '.join(self.posterior.latent)}.")
@@ -126,6 +130,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fit and its observations to a folder, whole or not at all, for `spatiotorch.load`."""
+        require_flags(overwrite=overwrite)
         write_fit(Path(path).expanduser(), self.table, self.posterior, self.record, self.origin, overwrite)
 
     def require_standard_errors(self) -> None:

@@ -15,10 +15,10 @@ from spatiotorch.conventions import conventions
 from spatiotorch.domains.gis_positions import data_crs, with_positions
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.messages import listing
+from spatiotorch.nn.capabilities import spatial_precisions
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.iid import IID
-from spatiotorch.nn.precisions.matern import MeshPrecision
 from spatiotorch.nn.terms.field import Field
 from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.nn.terms.offset import Offset
@@ -90,8 +90,8 @@ class Cells:
         table, regions = with_grouping(by, grid, "by")
         for name in regions.values():
             Levels(table, name)
-        meshes = [module for module in model.modules() if isinstance(module, MeshPrecision)]
-        places = tuple(dict.fromkeys(name for mesh in meshes for name in mesh.columns if has_column(grid, name)))
+        meshes = [space.mesh for space in spatial_precisions(model) if space.mesh is not None]
+        places = tuple(dict.fromkeys(name for mesh in meshes for name in mesh.coordinates if has_column(grid, name)))
         places = places or grid_keys.position_names(grid)
         time = model.time or _unnamed_time(model, observations, grid, places, list(regions), area is not None)
         keys = {key: name for key, name in (("species", model.species), ("time", time)) if name is not None}
@@ -241,7 +241,7 @@ def _laid_out(
     for name in lacking:
         values: Sequence[object] | pd.Categorical = Levels(observations, name).values
         if name != time:
-            values = pd.Categorical(values, values)  # type: ignore[arg-type]
+            values = pd.Categorical(values, values)
         elif times is not None:
             values = times
         elif name == model.time and not forms:
@@ -273,7 +273,7 @@ def require_readable(model: LatentModel, table: pd.DataFrame, size: int) -> None
 def _for_typical_groups(model: LatentModel, grid: pd.DataFrame) -> pd.DataFrame:
     """The grid, with the random effects of groups that it does not name, such as vessels, set to zero."""
     terms = [slot.term for slot in model.slots if type(slot.term) in (Field, Grouped)]
-    spaceless = [term for term in terms if not any(isinstance(m, MeshPrecision) for m in term.modules())]
+    spaceless = [term for term in terms if not spatial_precisions(term)]
     groups = [m for term in spaceless for m in term.modules() if isinstance(m, IID)]
     for group in (group for group in groups if group.name not in (model.time, model.species)):
         if not has_column(grid, group.name):

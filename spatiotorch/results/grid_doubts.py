@@ -12,9 +12,9 @@ from scipy.spatial import KDTree
 
 from spatiotorch.domains.coordinates import diagonal, planar_points
 from spatiotorch.domains.mesh import Mesh
+from spatiotorch.nn.capabilities import spatial_precisions
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.precisions.iid import IID
-from spatiotorch.nn.precisions.matern import MeshPrecision
 from spatiotorch.nn.terms.fixed import Fixed
 from spatiotorch.results import grid_keys
 from spatiotorch.results.grid import Cells, density_columns
@@ -69,8 +69,8 @@ def grid_doubts(model: LatentModel, observations: pd.DataFrame, cells: Cells) ->
             notes.append((text, counted))
     if text := positions.shrunk():
         notes.append((text, counted))
-    if (name := cells.summed_over) is not None:
-        notes.append((f"a sum over the grid's copies for each '{name}'", counted))
+    if cells.summed_over is not None:
+        notes.append((f"a sum over the grid's copies for each '{cells.summed_over}'", counted))
     if (time := cells.keys.get("time")) is not None and has_column(samples, time):
         for name in grid_keys.other_names(samples, time, density_columns(model)):
             expected, sampled = grid_keys.at_times(samples, name, time, cells.table)
@@ -83,8 +83,9 @@ def grid_doubts(model: LatentModel, observations: pd.DataFrame, cells: Cells) ->
 def _covariates(model: LatentModel, samples: pd.DataFrame, cells: Cells) -> list[str]:
     """The columns that are read as quantities, other than a mesh's coordinates."""
     labels = {cells.keys.get("time"), model.species}
+    labels.update(name for space in spatial_precisions(model) for name in space.columns)
     for module in model.modules():
-        if isinstance(module, IID | MeshPrecision):
+        if isinstance(module, IID):
             labels.update(module.columns)
         elif isinstance(module, Fixed):
             labels.update(module.formula.factor_columns)

@@ -9,8 +9,13 @@ from torch import Tensor
 
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import Posterior
+from spatiotorch.nn.likelihoods.base import Likelihood, as_eta
+from spatiotorch.nn.likelihoods.densities import Extras, component_labels, density_of, for_component
 from spatiotorch.results.intervals import normal_quantile
 from spatiotorch.results.row_arguments import PerRow, per_row
+
+# The points within the interval matter only to a density that turns there.
+_SHARES = (-1.0, -0.5, 0.0, 0.5, 1.0)
 
 
 @torch.no_grad()
@@ -36,24 +41,43 @@ def prediction_table(
         link[:, likelihood.offset_predictor] += link.new_tensor(per_row(offset, table, "offset"))
     extras = posterior.model.extras(table, observed=False)
 
-    def density(predictors: Tensor) -> Tensor:
-        return likelihood.density(predictors[:, 0] if link.shape[1] == 1 else predictors, **extras)
-
     columns = {}
     for i, name in enumerate(["link"] if link.shape[1] == 1 else [f"link_{name}" for name in likelihood.predictors]):
         columns[name] = link[:, i]
         if covariance is not None:
             columns[f"{name}_se"] = covariance[:, i, i].clamp_min(0).sqrt()
-    columns["estimate"] = estimate = density(link)
-    if covariance is not None:
-        with torch.enable_grad():
-            leaf = link.clone().requires_grad_()
-            (slope,) = torch.autograd.grad(density(leaf).sum(), leaf)
-        columns["se"] = error = (slope[:, :, None] * covariance * slope[:, None]).sum((1, 2)).clamp_min(0).sqrt()
-        if link.shape[1] == 1:
-            ends = [density(link + sign * reach * columns["link_se"][:, None]) for sign in (-1, 1)]
-        else:
-            # Several predictors have no common link, so the interval is symmetric in the log of the density.
-            ends = [estimate * torch.exp(sign * reach * error / estimate) for sign in (-1, 1)]
-        columns["lower"], columns["upper"] = torch.minimum(*ends), torch.maximum(*ends)
+    first = {name: values[:1] for name, values in extras.items()}
+    for position, label in enumerate(labels := component_labels(likelihood, first, link.device)):
+        with for_component(position):
+            own = _densities(likelihood, link, covariance, extras, reach)
+        columns |= {f"{name}_{label}": values for name, values in own.items()}
+    columns |= {} if labels else _densities(likelihood, link, covariance, extras, reach)
     return pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()}, index=table.index)
+
+
+def _densities(
+    likelihood: Likelihood, link: Tensor, covariance: Tensor | None, extras: Extras, reach: float
+) -> dict[str, Tensor]:
+    """The interval is the density's range as the predictors move, by `reach` standard errors, the way that it rises."""
+
+    def density(predictors: Tensor) -> Tensor:
+        return density_of(likelihood, as_eta(predictors), extras)
+
+    estimate = density(link)
+    if covariance is None:
+        return {"estimate": estimate}
+    with torch.enable_grad():
+        leaf = link.clone().requires_grad_()
+        total = density(leaf).sum()
+        slope = torch.autograd.grad(total, leaf)[0] if total.requires_grad else torch.zeros_like(link)
+    error = (slope[:, :, None] * covariance * slope[:, None]).sum((1, 2)).clamp_min(0).sqrt()
+    if likelihood._has_log_interval:
+        ends = [estimate * torch.exp(sign * reach * error / estimate) for sign in (-1, 1)]
+    else:
+        # Scaled, so that a slope that underflows still has a direction.
+        size = slope.abs().amax(1, keepdim=True)
+        direction = torch.where((size > 0) & size.isfinite(), slope / size, 1.0)
+        moved = (covariance * direction[:, None]).sum(2)
+        step = reach * moved / (moved * direction).sum(1, keepdim=True).clamp_min(1e-300).sqrt()
+        ends = [density(link + share * step) for share in _SHARES]
+    return {"estimate": estimate, "se": error, "lower": torch.stack(ends).amin(0), "upper": torch.stack(ends).amax(0)}

@@ -19,6 +19,7 @@ from spatiotorch.nn import constraints
 from spatiotorch.nn.arguments import arguments_of
 from spatiotorch.nn.paths import axes, operators
 from spatiotorch.nn.paths.field import PathField
+from spatiotorch.nn.paths.movement import Movement
 from spatiotorch.nn.paths.precision import PathPrecision, Strength
 from spatiotorch.nn.precisions.coefficients import Coefficients
 from spatiotorch.nn.precisions.evolution import Evolution
@@ -46,9 +47,10 @@ _LISTED: list[type] = [
     # Precisions
     nn.AR1, nn.Anisotropy, nn.Barrier, nn.IID, nn.KnownPrecision, nn.Kronecker, nn.Matern, nn.RandomWalk, Coefficients,
     Evolution, PathPrecision, Scaled, Spline, Variables, axes.Nodes, axes.Places, axes.Steps,
+    nn.NonstationaryMatern,
     # Paths
     operators.Ancestor, operators.Arrow, operators.Coefficient, operators.Diffusion, operators.Identity, operators.Lag,
-    operators.Matrix, operators.Neighbours, operators.Sum, operators.Summand, Link,
+    operators.Matrix, operators.Neighbours, operators.Sum, operators.Summand, Link, Movement,
     # What modules are given
     Expression, Formula, Graph, Mesh, Tree, nn.Traits,
 ]

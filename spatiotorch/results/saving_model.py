@@ -61,7 +61,7 @@ def build_model(steps: Iterable[Step], table: pd.DataFrame, arrays: Arrays) -> L
             builder.take(step)
     for path, entry, prior in each_prior(builder.model):
         if is_data(prior):
-            del builder.model.get_submodule(path).priors[entry]  # type: ignore[union-attr]
+            del builder.model.get_submodule(path).priors[entry]  # type: ignore[union-attr, operator]
     return builder.model
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import distributions
 
 from spatiotorch.nn import priors
+from spatiotorch.nn.interactions.base import Interactions
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.parameter import Parameter
 from spatiotorch.nn.torch_priors import TorchPrior
@@ -65,14 +66,14 @@ def pack_priors(model: LatentModel) -> list[dict[str, Any]]:
 def restore_priors(model: LatentModel, packed: list[dict[str, Any]]) -> None:
     for saved in packed:
         parameter = model.get_submodule(model.current_key(saved["parameter"]))
-        if not isinstance(parameter, Parameter):
+        if not isinstance(parameter, Parameter | Interactions):
             raise ValueError(f"'{saved['parameter']}' has a prior but is no parameter")
         parameter.priors[saved["entry"]] = unpack_prior(saved["prior"])
 
 
 def each_prior(model: LatentModel) -> Iterator[tuple[str, int | None, Any]]:
     for path, module in model.named_modules():
-        if isinstance(module, Parameter):
+        if isinstance(module, Parameter | Interactions):
             yield from ((path, entry, prior) for entry, prior in list(module.priors.items()))
 
 
@@ -103,7 +104,8 @@ def pack_prior(prior: Any) -> dict[str, Any]:
 def unpack_prior(packed: dict[str, Any]) -> Any:
     ((label, arguments),) = packed.items()
     library, _, name = label.rpartition(".")
-    if name not in {"": PRIORS, "torch": _TORCH, "gpytorch": _GPYTORCH}.get(library, ()):
+    listed: dict[str, Any] = {"": PRIORS, "torch": _TORCH, "gpytorch": _GPYTORCH}
+    if name not in listed.get(library, ()):
         raise LookupError(f"there is no prior '{label}'")
     if library:
         return _outside_class(library, name)(**{key: _unpack_argument(key, value) for key, value in arguments.items()})

@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from spatiotorch import plots
+from spatiotorch.analysis.components import components_of
 from spatiotorch.analysis.effects import covariate_effects, covariates
 from spatiotorch.analysis.residuals import residuals
 from spatiotorch.analysis.terms import meshes, model_mesh
@@ -83,7 +84,7 @@ class _Shared:
 
     def grid_table(self) -> pd.DataFrame:
         # The link's columns would double the size of a long file, and say little that these do not.
-        return self.labelled(self.cells, self.on_grid.filter(["estimate", "se", "lower", "upper"]))
+        return self.labelled(self.cells, self.on_grid.filter(regex="^(estimate|se|lower|upper)(_|$)"))
 
     def residual_table(self) -> pd.DataFrame:
         return self.labelled(self.fit.table, self.residuals[["observed", "expected", "residual"]])
@@ -109,7 +110,7 @@ def _predictions(shared: _Shared) -> Iterator[Output]:
         return
     caption = "The density in each cell of the grid, without offsets."
     yield Output("grid_predictions", "Predictions on the grid", caption, shared.grid_table, in_report=False)
-    if not has_positions(fit.model, shared.grid):
+    if not has_positions(fit.model, shared.grid) or components_of(fit):
         return
     for sheet in _sheets(fit, shared.cells):
         caption = "The density at the mode of the latent values, without offsets."

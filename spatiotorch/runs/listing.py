@@ -36,7 +36,7 @@ def core_outputs(fit: Fit, inputs: RunInputs, figures: bool) -> Iterator[Output]
     if inputs.region is not None:
         wanted.append(("index_by_region", "Index by region", "The same within each region of the grid.", inputs.region))  # type: ignore[arg-type]
     for name, title, caption, by in wanted:
-        make = cache(partial(abundance_index, fit, inputs.grid, area=inputs.area, by=by))  # type: ignore[arg-type]
+        make = cache(partial(abundance_index, fit, inputs.grid, area=inputs.area, by=by))
         yield Output(name, title, caption, make)
         # A table that could not be made has had its say.
         if figures and make.cache_info().currsize:

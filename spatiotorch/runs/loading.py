@@ -16,6 +16,7 @@ from spatiotorch.config.config import Config
 from spatiotorch.config.files import Files
 from spatiotorch.conventions import under_conventions
 from spatiotorch.errors import InputError, NumericalError, SpatiotorchWarning, TooLargeError
+from spatiotorch.flags import require_flags
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.nn.model import LatentModel
@@ -44,6 +45,7 @@ def load(
         model: for a model with a class or function of your own, the same model built again. It is copied.
         allow_code: let a run of `type: module` run the saved copy of its Python file. Nothing else runs code.
     """
+    require_flags(allow_code=allow_code)
     if model is not None and not isinstance(model, LatentModel):
         raise InputError(f"`model` must be an nn.LatentModel, not a {type(model).__name__}.")
     return _load(Path(path).expanduser(), model, allow_code, device)

@@ -47,7 +47,7 @@ def report(
         raise InputError(f"`by` of a report names one column of the grid, and cannot be a {type(by).__name__}.")
     inputs, exhibits = RunInputs.of(fit).given(fit, grid, area, by, land), []
     with noting_warnings() as noted:
-        summary = summary_of(fit, inputs) | {"warnings": noted}
+        summary: dict[str, Any] = summary_of(fit, inputs) | {"warnings": noted}
 
         def fail(name: str, title: str, error: Exception) -> None:
             summary["outputs"].append({"name": name, "title": title, "file": None, "error": reason_for(error)})

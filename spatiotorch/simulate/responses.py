@@ -22,6 +22,7 @@ from spatiotorch.laplace.rows import Rows
 from spatiotorch.linalg import require_memory
 from spatiotorch.messages import listing
 from spatiotorch.nn.likelihoods.base import as_eta
+from spatiotorch.nn.likelihoods.densities import density_of
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.naming import Names, Value, entry_names, set_parameters
 from spatiotorch.nn.parameter import Parameter
@@ -250,7 +251,7 @@ def _from_prior(
 
 
 def _true_index(model: LatentModel, cells: Cells, predictors: Tensor, note: str) -> pd.DataFrame:
-    density = model.likelihood.density(as_eta(predictors), **model.extras(cells.table, observed=False))
+    density = density_of(model.likelihood, as_eta(predictors), model.extras(cells.table, observed=False))
     totals = (cells.sums(cells.area) @ density.cpu().numpy().T).T
     index = pd.DataFrame({"draw": range(len(totals))}).merge(cells.groups, how="cross").assign(index=totals.ravel())
     if (huge := ~density.isfinite().all(0).cpu().numpy() & (cells.area > 0)).any():

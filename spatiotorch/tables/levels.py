@@ -153,7 +153,7 @@ class Levels:
         every = [*self.values, *(value for value, code in zip(values, self.match(values), strict=True) if code < 0)]
         table, order = pd.DataFrame({self.name: pd.Series(every, dtype=object).infer_objects()}), None
         if self._conventions > 1 and isinstance(self.cells(), pd.Categorical) and wall_times(every) is None:
-            ranks = {level_value(level): rank for rank, level in enumerate(self.dtype.categories)}  # type: ignore[union-attr]
+            ranks = {level_value(level): rank for rank, level in enumerate(self.dtype.categories)}
             order = sorted(every, key=lambda value: ranks.get(value, len(ranks)))
         levels = Levels(table, self.name, order, by_date=self._conventions > 1)
         levels.dtype, levels._conventions = self.dtype, self._conventions

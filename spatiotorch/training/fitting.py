@@ -14,6 +14,7 @@ import torch
 
 from spatiotorch import linalg
 from spatiotorch.errors import InputError, NumericalError
+from spatiotorch.flags import require_flags
 from spatiotorch.laplace.module import Laplace, require_model_and_table
 from spatiotorch.laplace.non_finite import why_not_finite
 from spatiotorch.nn.model import LatentModel
@@ -73,6 +74,7 @@ def fit(
     Returns:
         The fit, whose `summary()` says whether it can be relied on.
     """
+    require_flags(reml=reml, standard_errors=standard_errors, progress=progress)
     require_model_and_table(model, table, "spatiotorch.fit")
     if max_steps < 0:
         raise InputError(f"max_steps must be zero or more, not {max_steps}.")

@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import Any, final
 
 import pandas as pd
+from lightning.pytorch import utilities
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
-from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.compat.proto.event_pb2 import Event
 
 from spatiotorch.results.fit import Fit
 from spatiotorch.training.hooks import FitState, Hook, outcome_values
 from spatiotorch.training.hparams import model_hparams
 from spatiotorch.training.tensorboard_log import TensorBoardLog
+
+rank_zero_only: Any = utilities.rank_zero_only
 
 
 @contextmanager
@@ -26,7 +28,7 @@ def as_rank_zero() -> Iterator[None]:
         rank_zero_only.rank = rank
 
 
-def logger_hook(logger: Logger, hparams: Mapping[str, Any] | None) -> Hook:
+def logger_hook(logger: Any, hparams: Mapping[str, Any] | None) -> Hook:
     return _TensorBoard(logger, hparams) if isinstance(logger, TensorBoardLogger) else _AnyLogger(logger, hparams)
 
 
@@ -59,7 +61,7 @@ class _TensorBoard(TensorBoardLog):
     def on_start(self, state: FitState) -> None:
         super().on_start(state)
         # For its hparams.yaml. `log_hyperparams` would fix the columns of HParams to those of one run.
-        self._logger.hparams |= model_hparams(state.laplace.model, state.laplace.table, self._hparams)
+        self._logger.hparams |= model_hparams(state.laplace.model, state.laplace.table, self._hparams)  # type: ignore[operator]
 
     def on_result(self, fit: Fit, step: int) -> None:
         with as_rank_zero():

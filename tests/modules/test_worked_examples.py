@@ -11,10 +11,11 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 import torch
-from scipy import stats
+from scipy import special, stats
 from scipy.sparse.csgraph import shortest_path
 
 import spatiotorch as st
+from modules.occupancy import Occupancy
 from modules.stream_network import StreamNetwork
 from modules.zero_inflated import ZeroInflatedPoisson
 from tests.projects import command, summary_of
@@ -123,3 +124,39 @@ def test_the_mixed_model_finds_each_part(species, best, sign):
     assert rows["depth"][depth.idxmax()] == pytest.approx(best, abs=12)
     assert np.corrcoef(trend, sign * np.sin((rows["y"] - 5) / 2.5))[0, 1] > 0.8
     assert fit.parameters.loc[f"dynamics.interactions[{species}, {species}]", "estimate"] < 0
+
+
+class TestOccupancy(st.testing.LikelihoodContract):
+    outcomes, make = range(6), Occupancy
+
+    def table(self):
+        return pd.DataFrame({"visits": [5] * 40})
+
+
+class TestZeroInflatedPoisson(st.testing.LikelihoodContract):
+    make = ZeroInflatedPoisson
+
+
+class TestStreamNetwork(st.testing.PrecisionContract):
+    def make(self):
+        return StreamNetwork(self.table())
+
+    def table(self):
+        return pd.read_csv(MODULES / "data" / "reaches.csv").head(30)
+
+
+def test_occupancy_is_told_from_detection():
+    fit = fitted("occupancy")
+    assert within(fit, "occupancy.fixed.forest", 1)
+    assert within(fit, "detection.fixed.wind", -0.7)
+    predicted = fit.predict(se=True)
+    expected = special.expit(predicted["link_occupancy"] + stats.norm.ppf(0.975) * predicted["link_occupancy_se"])
+    np.testing.assert_allclose(predicted["upper"], expected)
+
+
+def test_the_network_learns_the_preference():
+    fit = fitted("learned_movement")
+    assert within(fit, "field.diffusion_rate", 0.3)
+    (movement,) = (module for module in fit.model.modules() if isinstance(module, st.graphical.Movement))
+    truth = 2 * np.tanh((fit.table["depth"].head(49).to_numpy() - 100) / 30)
+    assert np.abs(movement.preferences().detach().numpy() - truth + truth.mean()).mean() < 0.2

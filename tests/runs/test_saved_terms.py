@@ -24,4 +24,4 @@ def kinds(base):
 def test_every_term_and_precision_that_a_config_can_make_is_in_a_saved_run_that_opens():
     models = [st.load(path.parent, device="cpu").model for path in RUNS.glob("*/fit.json")]
     saved = {type(module) for model in models for module in model.modules()}
-    assert {*kinds(nn.Term), *kinds(nn.Precision), nn.Field, nn.Offset} - saved == {nn.KnownPrecision}
+    assert {*kinds(nn.Term), *kinds(nn.Precision), nn.Field, nn.Offset} - saved == set()

@@ -10,12 +10,10 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from spatiotorch.analysis.results import convergence_note, joined
-from spatiotorch.analysis.terms import slots_of
 from spatiotorch.analysis.zero_terms import ZeroParts, emptied, zero_parts
-from spatiotorch.models.community.term import estimated, fitted_dynamics
+from spatiotorch.models.community.term import Community, estimated
 from spatiotorch.nn.interactions.base import host
 from spatiotorch.nn.interactions.forms import MERGED
-from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.results.fit import Fit
 
 AT_BOUND = 1e-6
@@ -27,8 +25,8 @@ def interactions(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
     `z` and `p_value` are the two-sided Wald test that the effect is zero. They are conditional on the rank, and on any
     estimate that lies on a bound.
     """
-    term = fitted_dynamics(fit)
-    pairs = pd.MultiIndex.from_product([term.levels.values] * 2, names=["target", "source"]).to_frame(index=False)
+    term = Community(fit)
+    pairs = pd.MultiIndex.from_product([term.species] * 2, names=["target", "source"]).to_frame(index=False)
     table = pairs.join(estimated(fit, term.interactions, level))
     z = table["estimate"] / table["se"]
     return table.drop(columns="note").assign(z=z, p_value=2 * ndtr(-z.abs()), note=table["note"])
@@ -53,9 +51,9 @@ class Eigenanalysis:
 
 
 def eigenanalysis(fit: Fit, *, level: float = 0.95) -> Eigenanalysis:
-    term = fitted_dynamics(fit)
+    term = Community(fit)
     values, vectors = decomposition(term)
-    size, regulated = len(values), np.arange(len(values)) >= len(values) - term.interactions.rank
+    size, regulated = len(values), np.arange(len(values)) >= len(values) - term.rank
     # To first order an eigenvalue moves by its left vector × the change of B × its right vector.
     weights = torch.tensor((np.linalg.pinv(vectors)[:, :, None] * vectors.T[:, None]).real, device=fit.model.device)
     at, fitted = weights.new_tensor(values.real.copy()), term.interactions().detach()
@@ -73,7 +71,7 @@ def eigenanalysis(fit: Fit, *, level: float = 0.95) -> Eigenanalysis:
     table = axes.join(table.drop(columns="note")).assign(
         imaginary=values.imag, modulus=np.abs(1 + values), note=table["note"]
     )
-    loadings = axes.merge(pd.DataFrame({"species": term.levels.values}), how="cross")
+    loadings = axes.merge(pd.DataFrame({"species": term.species}), how="cross")
     loadings = loadings.assign(loading=vectors.T.real.ravel(), imaginary=vectors.T.imag.ravel())
     reasons = np.repeat(_undetermined(fit, values, regulated), size)
     return Eigenanalysis(table, emptied(loadings, reasons, ["loading", "imaginary"]))
@@ -81,7 +79,7 @@ def eigenanalysis(fit: Fit, *, level: float = 0.95) -> Eigenanalysis:
 
 def zero_process(fit: Fit) -> ZeroParts:
     """The species that have no process error."""
-    return zero_parts(fit, slots_of(fit.model, Dynamics)[0].name)
+    return zero_parts(fit, Community(fit).term)
 
 
 def _undetermined(fit: Fit, values: np.ndarray, regulated: np.ndarray) -> np.ndarray:
@@ -95,25 +93,26 @@ def _undetermined(fit: Fit, values: np.ndarray, regulated: np.ndarray) -> np.nda
     return np.where(zero, zero_process(fit).reason(), "")
 
 
-def decomposition(term: Dynamics) -> tuple[np.ndarray, np.ndarray]:
+def decomposition(term: Community) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues and right eigenvectors, as columns, in the order of `Eigenanalysis`."""
-    matrix, rank = host(term.interactions()), term.interactions.rank
+    matrix, rank = host(term.interactions()), term.rank
     columns, _, rows = np.linalg.svd(matrix)
     regulated, null = columns[:, :rank], rows[rank:].T
     values, within = scipy.linalg.eig(regulated.T @ matrix @ regulated) if rank else (np.zeros(0), np.zeros((0, 0)))
-    if term.form != "complex":
+    if term.form in ("real", "cholesky", "diagonal"):
         # Rounding can split a merged pair into the complex plane.
         values, within = values.real, within.real
     order = np.lexsort((-values.imag, -values.real))
     lasting = np.linalg.pinv(np.column_stack([null, regulated]))[: null.shape[1]]
-    drifting = null @ np.linalg.eigh(lasting @ host(term.process()) @ lasting.T)[1][:, ::-1]
+    process = host(term.process()) if term.has_process else np.eye(len(matrix))
+    drifting = null @ np.linalg.eigh(lasting @ process @ lasting.T)[1][:, ::-1]
     vectors = np.column_stack([drifting, regulated @ within[:, order]])
     vectors = vectors / vectors[np.abs(vectors).argmax(axis=0), np.arange(len(matrix))]
     return np.concatenate([np.zeros(null.shape[1]), values[order]]), vectors / np.linalg.norm(vectors, axis=0)
 
 
-def on_bound(term: Dynamics, values: np.ndarray) -> np.ndarray:
-    bounds = term.interactions.bounds
+def on_bound(term: Community, values: np.ndarray) -> np.ndarray:
+    bounds = term.bounds
     return (
         np.zeros(len(values), dtype=bool) if bounds is None else np.abs(values[:, None] - bounds).min(axis=1) < AT_BOUND
     )

@@ -28,6 +28,10 @@ class ModelKeywords(SpeciesKeywords, total=False):
     anisotropy: bool
     interactions: str | Mapping[str, Any]
     process_covariance: Literal["full", "diagonal", "scalar"] | Mapping[str, int]
+    productivity_covariance: Literal["diagonal", "full"]
+    growth: str | None
+    covariates: Table | None
+    movement: str | bool | Mapping[str, Any] | None
 
 
 class Keywords(ModelKeywords, FitKeywords):
@@ -52,8 +56,13 @@ def fit(table: Table, **keywords: Unpack[Keywords]) -> Fit:
         time, time_step, extra_times: the column of times, the interval between them, and unsampled times to reach.
         mesh: a `Mesh`, or a dict such as {"knots": 50}.
         anisotropy: let the range differ by direction.
-        interactions: the interaction matrix, as in {"rank": 2}, or the name of its form.
+        interactions: the interaction matrix, as in {"rank": 2} or {"links": ["urchin -> kelp"]}, or the name of its
+            form. Its key "by" is a formula of covariates with which it changes.
         process_covariance: the covariance of the species' process errors.
+        productivity_covariance: "full" lets productivity be correlated among species.
+        growth: a formula of covariates of the growth rate.
+        covariates: a table of the covariates of the dynamics at every time; by default the observations.
+        movement: "diffusion", or a dict with any of "preference", "habitat" and "by_species".
         grid, area: the cells to predict on and the area of each, which are checked first and saved with the fit.
 
     Returns:

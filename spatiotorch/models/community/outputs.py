@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from functools import cache, partial
 
 from spatiotorch.analysis.results import joined
-from spatiotorch.analysis.terms import slots_of
 from spatiotorch.analysis.zero_terms import caption_unless_zero, zero_productivity
 from spatiotorch.models.community import plots
 from spatiotorch.models.community.matrix import eigenanalysis, interactions, zero_process
 from spatiotorch.models.community.stability import stability
-from spatiotorch.models.community.term import fitted_dynamics
+from spatiotorch.models.community.term import fitted_dynamics, interaction_owners
+from spatiotorch.nn.paths.precision import PathPrecision
 from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.results.fit import Fit
 from spatiotorch.runs.inputs import RunInputs
@@ -17,7 +17,9 @@ from spatiotorch.runs.output import Output
 
 
 def outputs(fit: Fit, inputs: RunInputs) -> Iterator[Output]:
-    if len(slots_of(fit.model, Dynamics)) != 1:
+    owners = list(interaction_owners(fit.model).values())
+    # A path model has outputs of its own.
+    if len(owners) != 1 or isinstance(owners[0], PathPrecision):
         return
     title = "Interactions"
     caption = "The effect of the log density of `source` on the growth of `target`, with the Wald test that it is zero."
@@ -39,6 +41,8 @@ def outputs(fit: Fit, inputs: RunInputs) -> Iterator[Output]:
 
     measures = stability(fit)
     yield Output("stability", "Stability", measures.statement, lambda: measures.table)
+    if not isinstance(owners[0], Dynamics):
+        return
 
     caption = "The change that the interactions do not explain, and how it is shared among the species."
     caption = caption_unless_zero(caption, "The covariance of the process errors.", zero_process(fit))

@@ -10,7 +10,7 @@ from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
 from spatiotorch.messages import listing
 from spatiotorch.models.community.matrix import eigenanalysis, interactions
-from spatiotorch.models.community.term import fitted_dynamics
+from spatiotorch.models.community.term import Community, fitted_dynamics
 from spatiotorch.nn.interactions.base import host
 from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.plots.figure import MARGIN, finished, new_figure, panels
@@ -27,7 +27,7 @@ MOST_LABELLED = 12  # species, past which the cells of a matrix are too small fo
 
 def plot_interactions(fit: Fit) -> Figure:
     """B with its standard errors. A star marks a Wald test with p < 0.05."""
-    table, labels = interactions(fit), _drawn_dynamics(fit).levels.labels
+    table, labels = interactions(fit), _drawn(fit).labels
     texts = [
         f"{estimate:z.3f}{'*' if p < 0.05 else ''}" + ("" if np.isnan(se) else f"\n({se:.3f})")
         for estimate, se, p in table[["estimate", "se", "p_value"]].to_numpy()
@@ -38,19 +38,19 @@ def plot_interactions(fit: Fit) -> Figure:
 
 def plot_covariance(fit: Fit) -> Figure:
     """The covariance of the process errors, with each correlation, or on the diagonal the standard deviation."""
-    term = _drawn_dynamics(fit)
+    term = _drawn(fit)
     values = host(term.process())
     sd = np.sqrt(values.diagonal())
     texts = [
         f"{value:z.3g}\n" + (f"sd {sd[i]:.2g}" if i == j else f"r {value / sd[i] / sd[j]:z.2f}")
         for (i, j), value in np.ndenumerate(values)
     ]
-    return _matrix(values, texts, term.levels.labels, "Covariance of process errors", "", "")
+    return _matrix(values, texts, term.labels, "Covariance of process errors", "", "")
 
 
 def plot_eigenvectors(fit: Fit) -> Figure:
     """A panel for each axis with its eigenvector, under the eigenvalue of I + B. Unregulated axes are orange."""
-    analysis, labels = eigenanalysis(fit), _drawn_dynamics(fit).levels.labels
+    analysis, labels = eigenanalysis(fit), _drawn(fit).labels
     figure, axes = panels(len(labels), size=(3.6, 1.3 + 0.25 * len(labels)), share_x=True)
     places = np.arange(len(labels))
     for ax, row in zip(axes, analysis.eigenvalues.to_dict("records"), strict=True):
@@ -92,7 +92,7 @@ def plot_density(fit: Fit, *, times: Sequence[float] | None = None) -> Figure:
         axes[0, species].set_title(plain(label), fontsize=10)
         figure.colorbar(drawn, ax=axes[:, species], location="bottom", label="Log density", pad=0.01, shrink=0.9)
     for ax, time in zip(axes[:, 0], times, strict=True):
-        ax.set_ylabel(f"{time:g}")
+        ax.set_ylabel(plain(f"{time:g}" if isinstance(time, int | float) else str(time)))
     mark_maps(figure, list(axes.ravel()), Plane.of(mesh))
     return finished(figure)
 
@@ -106,8 +106,14 @@ def plot_productivity(fit: Fit) -> Figure:
     return vertex_maps(mesh, fields, label="Productivity less its mean", points=mesh.points(fit.table))
 
 
-def _drawn_dynamics(fit: Fit) -> Dynamics:
+def _drawn(fit: Fit) -> Community:
     """A figure has no `note`, as the tables have, so it warns."""
+    community = Community(fit)
+    fit.warn_unless_converged()
+    return community
+
+
+def _drawn_dynamics(fit: Fit) -> Dynamics:
     term = fitted_dynamics(fit)
     fit.warn_unless_converged()
     return term

@@ -13,11 +13,14 @@ from pydantic import field_validator
 from spatiotorch import nn
 from spatiotorch.config.base_settings import Settings, Time
 from spatiotorch.config.mesh_settings import MeshSettings
+from spatiotorch.config.movement_settings import MovementSettings
 from spatiotorch.config.recipe import Context, likelihood_from, model_terms
 from spatiotorch.config.species import SpeciesRecipe, never_caught
 from spatiotorch.errors import InputError
 from spatiotorch.formulas.formula import Formula
-from spatiotorch.nn.interactions.forms import Form, interaction_matrix
+from spatiotorch.nn.interactions.forms import Form
+from spatiotorch.nn.interactions.known_structure import interactions_of
+from spatiotorch.nn.paths.movement import Movement
 from spatiotorch.nn.precisions.variables import Variables
 from spatiotorch.nn.terms.formula import FormulaParts
 from spatiotorch.nn.terms.smooth import Smooth
@@ -28,6 +31,12 @@ class InteractionSettings(Settings):
     rank: int | None = Setting(default=None, ge=0)
     form: Form = "real"
     bounds: tuple[float, float] | None = None
+    links: list[str] | None = None
+    by: str | None = None
+
+
+class CommunityMovement(MovementSettings):
+    by_species: bool = False
 
 
 class FactorSettings(Settings):
@@ -48,6 +57,15 @@ class Community(SpeciesRecipe):
     anisotropy: bool = False
     interactions: InteractionSettings = InteractionSettings()
     process_covariance: Literal["full", "diagonal", "scalar"] | FactorSettings = "full"
+    productivity_covariance: Literal["diagonal", "full"] = "diagonal"
+    growth: str | None = None
+    covariates: str | None = None
+    movement: CommunityMovement | None = None
+
+    @field_validator("movement", mode="before")
+    @classmethod
+    def _diffusion_alone(cls, value: object) -> object:
+        return {} if value is True or value == "diffusion" else None if value is False else value
 
     @field_validator("interactions", mode="before")
     @classmethod
@@ -58,8 +76,8 @@ class Community(SpeciesRecipe):
         context = context or Context()
         species = Levels(table, self.species_column).labels
         # A wrong rank is refused before the mesh is made.
-        interaction_matrix(species, **self.interactions.model_dump())
-        likelihood, interactions = self._likelihood(species), self.interactions.model_dump()
+        likelihood, interactions = self._likelihood(species), self.interactions.model_dump(exclude={"by"})
+        interactions_of(species, **interactions)
         without = never_caught(table, self.response_column, self.species_column, likelihood, self.weights)
         species = [name for name in species if name not in without]
         if interactions["rank"] is not None:
@@ -85,6 +103,11 @@ class Community(SpeciesRecipe):
                 step=self.time_step,
                 extra=self.extra_times,
                 without=without,
+                growth=self.growth,
+                interactions_by=self.interactions.by,
+                covariates=None if self.covariates is None else context.files.table(self.covariates),
+                productivity_covariance=self.productivity_covariance,
+                movement=self._movement(species, context),
             )
         return nn.LatentModel(
             self.response_column,
@@ -94,6 +117,13 @@ class Community(SpeciesRecipe):
             time=self.time,
             species=self.species_column,
         )
+
+    def _movement(self, species: list[str], context: Context) -> Movement | dict[str, Movement] | None:
+        if (settings := self.movement) is None:
+            return None
+        if settings.by_species:
+            return {name: settings.build("space", context.files) for name in species}
+        return settings.build("space", context.files)
 
     def _likelihood(self, species: list[str]) -> nn.Likelihood:
         families = self.families(species)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from spatiotorch.analysis.refits import finished, fit_quietly
 from spatiotorch.errors import ConvergenceWarning, InputError, NumericalError
+from spatiotorch.flags import require_flags
 from spatiotorch.models.community.term import dynamics_of
 from spatiotorch.nn.interactions.forms import interaction_matrix
 from spatiotorch.nn.model import LatentModel
@@ -58,9 +59,12 @@ def select_rank(
         diagonal: also fit the paper's null model, in which B and the process covariance are both diagonal.
         options: for `spatiotorch.fit`, such as `standard_errors=False`. With `log_dir`, each rank is a run there.
     """
+    require_flags(diagonal=diagonal, progress=progress)
     if not isinstance(model, LatentModel) or model.is_set_up or not isinstance(table, pd.DataFrame):
         raise InputError("select_rank takes a model that has not been set up or fitted, and then a data frame.")
     term = dynamics_of(model)
+    if term.links is not None or not isinstance(term.form, str):
+        raise InputError("With `links` or a module, B has no rank to select. Fit each version, and use compare.")
     if term.form == "diagonal":
         raise InputError("A diagonal interaction matrix has no rank to select. Use the form real, complex or cholesky.")
     species = [name for name in Levels(table, term.species).labels if name not in map(str, term.without)]

@@ -16,8 +16,7 @@ from torch import Tensor
 
 from spatiotorch.analysis.zero_terms import INTERVAL, emptied
 from spatiotorch.models.community.matrix import decomposition, on_bound, zero_process
-from spatiotorch.models.community.term import estimated, fitted_dynamics
-from spatiotorch.nn.terms.dynamics import Dynamics
+from spatiotorch.models.community.term import Community, estimated
 from spatiotorch.results.fit import Fit
 
 NEUTRAL = 1e-8  # a modulus this close to 1 is 1
@@ -46,18 +45,21 @@ def stability(fit: Fit, *, level: float = 0.95) -> Stability:
     Where some axes are unregulated it gives instead the `regulated_resilience`, of the other axes alone, and each
     species' `drift`: the change of log density per step that is left when those have settled.
     """
-    term = fitted_dynamics(fit)
-    species, rank = term.levels.values, term.interactions.rank
+    term = Community(fit)
+    species, rank = term.species, term.rank
     values, vectors = decomposition(term)
     regulated = slice(len(values) - rank, None)
     settles = bool((np.abs(1 + values[regulated]) < 1 - NEUTRAL).all())
     is_stable, long_run = settles and rank == len(values), _LongRun(term, values[regulated], vectors, regulated)
+    lacking = dict.fromkeys(["equilibrium", "drift"] * (not term.has_productivity), "productivity")
+    lacking |= dict.fromkeys(["stationary_variance", "reactivity"] * (not term.has_process), "process covariance")
 
     def rows(quantity: str, function: Callable[[], Tensor], exists: bool, each: bool, log: bool) -> pd.DataFrame:
         keys = pd.DataFrame({"quantity": quantity, "species": pd.Series(species if each else [None], dtype=object)})
-        if exists:
+        if exists and quantity not in lacking:
             return keys.join(estimated(fit, function, level, log=log))
-        return keys.assign(estimate=np.nan, se=np.nan, lower=np.nan, upper=np.nan, note="does not exist")
+        note = f"'{term.term}' gives no {lacking[quantity]}" if exists else "does not exist"
+        return keys.assign(estimate=np.nan, se=np.nan, lower=np.nan, upper=np.nan, note=note)
 
     parts = [
         rows("equilibrium", long_run.equilibrium, is_stable, True, False),
@@ -72,25 +74,25 @@ def stability(fit: Fit, *, level: float = 0.95) -> Stability:
     of_noise = table["quantity"].isin(["stationary_variance", "reactivity"])
     table = emptied(table, np.where(of_noise, no_noise, ""), ["estimate", *INTERVAL])
     covariance = None
-    if is_stable and not no_noise:
+    if is_stable and term.has_process and not no_noise:
         covariance = pd.DataFrame(long_run.covariance().tolist(), index=species, columns=species)
     statement = _statement(len(values), rank, settles, bool(on_bound(term, values[regulated]).any()), fit.converged)
     if no_noise:
         statement += f" The stationary variance and the reactivity are empty, because {no_noise}."
-    return Stability(is_stable, statement, table, covariance)
+    return Stability(is_stable, f"{statement} {term.caveat}".strip(), table, covariance)
 
 
 class _LongRun:
     """Functions of the term's present parameters. The arrays are its eigenanalysis at the estimate."""
 
-    def __init__(self, term: Dynamics, values: np.ndarray, vectors: np.ndarray, regulated: slice) -> None:
+    def __init__(self, term: Community, values: np.ndarray, vectors: np.ndarray, regulated: slice) -> None:
         self._term, self._values = term, values
         self._right, self._left = vectors[:, regulated], np.linalg.pinv(vectors)[regulated]
         self._fitted = term.interactions().detach()
 
     def equilibrium(self) -> Tensor:
         matrix = self._term.interactions()
-        return -torch.linalg.solve(matrix, self._term.means(matrix)[0])
+        return -torch.linalg.solve(matrix, self._term.productivity())
 
     def covariance(self) -> Tensor:
         matrix, covariance = self._term.interactions(), self._term.process()
@@ -112,7 +114,7 @@ class _LongRun:
     def drift(self) -> Tensor:
         """The part of the productivity that lies in the null space of B, along its columns."""
         matrix, rank = self._term.interactions(), len(self._values)
-        productivity = self._term.means(matrix)[0]
+        productivity = self._term.productivity()
         columns, _, rows = (part.to(matrix.device) for part in torch.linalg.svd(self._fitted.cpu()))
         # These span B's columns and rows, at the estimate and near it.
         right, left = matrix @ rows[:rank].T, columns[:, :rank].T @ matrix

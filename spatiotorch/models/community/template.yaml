@@ -20,4 +20,10 @@ model:
   interactions:
     rank: 1 ## from 0 to the number of species
     form: real ## real, complex, cholesky or diagonal
+    # by: temperature ## covariates with which the interactions change
+  # For a known food web, write interactions: {links: [urchin -> kelp]}
   process_covariance: full ## full, diagonal, scalar or {factors: 2}
+  # productivity_covariance: full ## let the species' productivities be correlated
+  # growth: temperature ## covariates of the growth rate
+  # covariates: climate.csv ## their values at every time, if the samples lack some
+  # movement: {preference: depth} ## or diffusion

@@ -26,6 +26,7 @@ from spatiotorch.plots.plane import Plane
 from spatiotorch.plots.rasters import Extent, cell_raster, vertex_raster
 from spatiotorch.plots.style import band, colour, log_ticks, positions_on
 from spatiotorch.results.fit import Fit
+from spatiotorch.results.row_arguments import PerRow
 
 _WIDTH = 3.2  # inches
 
@@ -60,7 +61,7 @@ def plot_response_field(*fits: Fit) -> Figure:
     return finished(figure)
 
 
-def plot_projection(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge: float = EDGE) -> Figure:
+def plot_projection(fit: Fit, grid: pd.DataFrame, *, area: PerRow = 1, edge: float = EDGE) -> Figure:
     """The density at low, middle and high abundance, blank beyond the range edge, and the three edges together."""
     projected, mesh = project(fit, grid, area=area, edge=edge), response_mesh(fit)
     by_abundance = [projected[projected["abundance"] == name] for name in ABUNDANCES]
@@ -93,7 +94,7 @@ def plot_projection(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge
     return finished(figure)
 
 
-def plot_area_abundance(fit: Fit, grid: pd.DataFrame, *, area: str | float = 1, edge: float = EDGE) -> Figure:
+def plot_area_abundance(fit: Fit, grid: pd.DataFrame, *, area: PerRow = 1, edge: float = EDGE) -> Figure:
     """The area-abundance curves: the effective area, and the area within the range edge, against the total."""
     curve = area_abundance(fit, grid, area=area, edge=edge)
     figure, axes = panels(2, size=(4.0, 3.0), share_y=True)

@@ -27,6 +27,7 @@ from spatiotorch.models.density_dependence.response import (
     why_no_response,
 )
 from spatiotorch.nn.likelihoods.base import as_eta
+from spatiotorch.nn.likelihoods.densities import density_of
 from spatiotorch.nn.terms.density_dependence import GIVEN
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.grid import NO_AREA, Cells
@@ -127,7 +128,9 @@ class _Scene:
 
     @torch.no_grad()
     def density(self, x: float) -> np.ndarray:
-        density = self.fit.model.likelihood.density(as_eta(self.average + x * self.slope), **self.extras).cpu().numpy()
+        density = (
+            density_of(self.fit.model.likelihood, as_eta(self.average + x * self.slope), self.extras).cpu().numpy()
+        )
         if (density < 0).any():
             raise InputError(
                 f"The projection of '{self.fit.model.response.text}' is negative in places, so it is no density and "

@@ -17,9 +17,10 @@ from spatiotorch.config.recipe import Context, model_terms, predictor_position
 from spatiotorch.errors import InputError, SpatiotorchWarning
 from spatiotorch.laplace.posterior import Sums
 from spatiotorch.messages import listing
+from spatiotorch.nn.capabilities import spatial_precisions
 from spatiotorch.nn.likelihoods.base import ONLY_ZEROS
 from spatiotorch.nn.naming import Names
-from spatiotorch.nn.precisions.matern import MeshPrecision
+from spatiotorch.nn.precisions.coregionalised import Coregionalised
 from spatiotorch.nn.terms.density_dependence import DensityResponse, Lagrange, TwoStage, sampled_times
 from spatiotorch.nn.terms.temporal_effect import TemporalEffect
 from spatiotorch.results.grid import Cells, cell_areas, model_times
@@ -122,9 +123,9 @@ def _responding_predictor(likelihood: nn.Likelihood, part: str | None) -> int:
 
 def _space(model: nn.LatentModel, predictor: int) -> nn.Precision:
     own = sorted((slot for slot in model.slots if slot.predictor == predictor), key=lambda slot: slot.key != "spatial")
-    for module in (module for slot in own for module in slot.term.modules()):
-        if isinstance(module, MeshPrecision):
-            return module
+    for space in (space for slot in own for space in spatial_precisions(slot.term)):
+        if space.mesh is not None and space.size == space.mesh.n_vertices and not isinstance(space, Coregionalised):
+            return space
     names = model.likelihood.predictors
     raise InputError(
         "The density-dependent response takes its mesh and range from another field, but "

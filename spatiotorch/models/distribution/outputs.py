@@ -10,7 +10,7 @@ from spatiotorch.analysis.time_varying import time_varying_coefficients, time_va
 from spatiotorch.analysis.zero_terms import caption_unless_zero, zero_parts
 from spatiotorch.models.density_dependence import outputs as density_dependence
 from spatiotorch.models.distribution.recipe import Distribution, TrendSettings
-from spatiotorch.models.local_trends.field import trend_field, trend_terms
+from spatiotorch.models.local_trends.field import grouping_columns, trend_field, trend_terms
 from spatiotorch.models.local_trends.plots import plot_trends
 from spatiotorch.models.local_trends.summary import summarise_trends
 from spatiotorch.plots import area_series, centre_series
@@ -38,7 +38,7 @@ def outputs(fit: Fit, inputs: RunInputs) -> Iterator[Output]:
     for term in terms:
         # The outputs of several trends carry their terms' names.
         suffix, of = (f"_{term.replace('.', '_')}", f", {term}") if len(terms) > 1 else ("", "")
-        if on_grid:
+        if on_grid and fit.model.species is None and not grouping_columns(fit, term):
             yield from _trend(fit, inputs, (recipe and recipe.local_trends) or TrendSettings(), term, suffix, of)
         else:
             caption = "The local trend, per unit of time, in each cell of the grid or else at each observation."

@@ -1,5 +1,8 @@
 """A fitted path model as tables: its arrows, its imputed values, and how resemblance fades along a tree."""
 
+import math
+from typing import cast
+
 import numpy as np
 import pandas as pd
 import torch
@@ -9,10 +12,14 @@ from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.terms import density_columns
 from spatiotorch.analysis.zero_terms import INTERVAL, emptied
 from spatiotorch.errors import InputError
+from spatiotorch.flags import require_flags
 from spatiotorch.models.graphical.system import Source, System
+from spatiotorch.nn.interactions.operators import AtEachPlace, Inflow, OneSpecies
 from spatiotorch.nn.paths.axes import Nodes
+from spatiotorch.nn.paths.movement import Movement
 from spatiotorch.nn.paths.operators import Arrow, Elementary, Lag
 from spatiotorch.nn.precisions.evolution import Evolution
+from spatiotorch.nn.precisions.variables import Variables
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.intervals import normal_quantile
 from spatiotorch.tables import Levels, has_column
@@ -23,31 +30,50 @@ def path_table(source: Source, *, term: str | None = None, level: float = 0.95) 
     """One row for each arrow: its `name`, `source`, `target`, `heads`, and what it passes `through`, such as a lag.
 
     The `estimate` of a one-headed arrow is its coefficient, and that of a two-headed arrow the correlation. It is
-    empty, and a column `note` says why, if the variation that would show it is estimated as zero.
+    empty, and a column `note` says why, if the variation that would show it is estimated as zero. A matrix among
+    variables that a module gives has a row for each entry that is not zero. For a community those are of I + B.
     """
     system = System(source, term)
     precision, variables = system.precision, system.variables
     itself = "value" if system.fit is None else system.fit.model.response.text
     itself = itself if variables is None else variables.levels.labels[0] if variables.size == 1 else "each variable"
-    rows, summands = [], precision.paths.summands()
-    for summand in summands:
+    rows, parts, unknown = [], [], []
+    for position, summand in enumerate(precision.paths.summands()):
         factors = dict(summand.factors)
-        start = end = itself
-        if variables is not None and isinstance(arrow := factors.get(variables.name), Arrow):
-            start, end = arrow.source, arrow.target
+        name = " × ".join(coefficient.name for coefficient in summand.coefficients)
+        ends, among = [(itself, itself, 0)], None
+        if variables is not None and isinstance(own := factors.get(variables.name), Arrow | OneSpecies):
+            one = variables.levels.labels[own.position] if isinstance(own, OneSpecies) else ""
+            ends = [(own.source, own.target, 0) if isinstance(own, Arrow) else (one, one, 0)]
             del factors[variables.name]
-        name = " × ".join(coefficient.name for coefficient in summand.coefficients) or "fixed"
-        rows.append((name, start, end, 1, ", ".join(map(_described, factors.values()))))
-    links = [] if variables is None else [link for link in variables.links if link.first != link.second]
+        elif variables is not None and own is not None and (values := own._values()) is not None:
+            among, labels = factors.pop(variables.name), variables.levels.labels
+            targets, sources = among._entries(variables).coords
+            ends = [(labels[sources[at]], labels[targets[at]], at) for at in np.flatnonzero(values.tolist())]
+        movements = [operator for operator in factors.values() if isinstance(operator, Movement)]
+        # Such an operator has no single strength.
+        is_learnt = any(op._values() is not None for op in factors.values() if op not in movements)
+        name = name or ("diffusion_rate" if movements else "estimated" if is_learnt or among is not None else "fixed")
+        through = ", ".join(filter(None, map(_described, factors.values())))
+        rows += [(name, start, end, 1, through) for start, end, _ in ends]
+        unknown += [is_learnt and not summand.coefficients] * len(ends)
+        parts.append((position, among, [at for _, _, at in ends], movements))
+    links = [link for link in variables.links if link.first != link.second] if isinstance(variables, Variables) else []
     rows += [(link.name, link.first, link.second, 2, "") for link in links]
 
     def strengths() -> Tensor:
-        paths = precision.strengths()
-        return torch.cat([paths, variables.derived()["correlation"].value]) if links and variables else paths
+        whole = precision.strengths()
+        each = [whole[:0]]
+        for position, among, entries, movements in parts:
+            value = math.prod((movement.diffusion_rate.value for movement in movements), start=whole[position, None])
+            each.append(value if among is None else value * cast(Tensor, among._values())[entries])
+        return torch.cat([*each, variables.derived()["correlation"].value] if links and variables else each)
 
     table = pd.DataFrame(rows, columns=["name", "source", "target", "heads", "through"])
     reasons = [system.zero.reason(start, end) if heads == 2 else "" for _, start, end, heads, _ in rows]
     table = table.join(system.estimate(strengths, level))
+    why = "the operator's entries are estimated: see the table of parameters"
+    table = emptied(table, np.where([*unknown, *[False] * len(links)], why, ""), ["estimate", *INTERVAL])
     unsaid = table["estimate"].notna().to_numpy()
     return emptied(table, np.where(unsaid, reasons, ""), ["estimate", *INTERVAL])
 
@@ -58,6 +84,7 @@ def impute(fit: Fit, *, term: str | None = None, se: bool = True, level: float =
     `observed` marks those that the table has. A variable that was never observed has no mean; see `fit.latent`.
     The estimate is missing where a fixed effect has no coefficient, such as `C(age)` at an age that was never sampled.
     """
+    require_flags(se=se)
     require_fit(fit)
     precision, model = System(fit, term).precision, fit.model
     cells = precision.entries()
@@ -122,4 +149,7 @@ def _described(operator: Elementary) -> str:
         return f"{operator.axis} - {operator.steps}"
     if isinstance(operator, Arrow):
         return f"{operator.axis} {operator.source} to {operator.target}"
+    if isinstance(operator, Inflow | AtEachPlace):
+        lag = [f"{operator.axis} - 1"] * (isinstance(operator, Inflow) and operator.origin == "previous")
+        return ", ".join(lag + ([] if operator.modifier is None else [f"times {operator.modifier.name}"]))
     return type(operator).__name__.lower()

@@ -16,7 +16,7 @@ from spatiotorch.analysis.arguments import whole_number
 from spatiotorch.errors import InputError
 from spatiotorch.linalg.structure import take
 from spatiotorch.linalg.unsymmetric import components
-from spatiotorch.models.graphical.system import Source, System
+from spatiotorch.models.graphical.system import Source, System, Vertices
 
 EFFECTS = ("direct", "indirect", "total")
 
@@ -82,8 +82,8 @@ def pulse(
 ) -> pd.DataFrame:
     """The change in every latent value after `size` is added once to the exogenous variation `at` some values.
 
-    `at` gives values by column. An ordered axis that it leaves out takes its first step and a grid its middle; a mesh,
-    a tree or an unordered axis without paths takes the change all along.
+    `at` gives values by column. An ordered axis that it leaves out takes its first step, and a grid or a mesh with
+    movement its middle. Any other mesh, a tree or an unordered axis without paths takes the change all along.
     """
     system = System(source, term)
     change = _change(system, system.origin(at), size)
@@ -104,7 +104,8 @@ def press(
     if time is None:
         time = system.ordered[0] if len(system.ordered) == 1 else None if system.fit is None else system.fit.model.time
     if time not in system.ordered:
-        raise InputError(f"A press lasts along an ordered axis. Give `time`, one of: {', '.join(system.ordered)}.")
+        fix = f"Give `time`, one of: {', '.join(system.ordered)}." if system.ordered else "This has none. Use pulse."
+        raise InputError(f"A press lasts along an ordered axis. {fix}")
     change = _change(system, system.origin(at), size, time)
     return system.precision.entries().join(system.estimate(lambda: system.precision.propagate(change), level))
 
@@ -118,7 +119,7 @@ def mean_squared_displacement(
     """
     system = System(source, term)
     if not system.places:
-        raise InputError("Displacement needs distances, but the model has no grid or graph among its axes.")
+        raise InputError("Displacement needs distances, but the paths run on no grid, graph or mesh.")
     origin = system.origin(at)
     # Along an axis without paths every level spreads alike.
     origin = {name: 0 for name, axis in system.axes.items() if axis is not system.variables} | origin
@@ -129,7 +130,11 @@ def mean_squared_displacement(
     others = {name: along for name, along in positions.items() if name not in system.places}
     slices = np.ravel_multi_index([np.zeros_like(cells), *others.values()], [1, *(system.axes[n].size for n in others)])
     _, first, group = np.unique(slices, return_index=True, return_inverse=True)
-    cells_at, group_of, weights = (system.tensor(a) for a in (cells, group, np.stack([np.ones(len(cells)), squares])))
+    areas = np.ones(len(cells))
+    for name, place in system.places.items():
+        # Vertices stand for unequal areas, here in units of that of the pulse's own.
+        areas *= place.areas[positions[name]] / place.areas[origin[name]] if isinstance(place, Vertices) else 1
+    cells_at, group_of, weights = (system.tensor(a) for a in (cells, group, np.stack([areas, areas * squares])))
 
     def moments() -> Tensor:
         spread = system.precision.propagate(change).index_select(0, cells_at)

@@ -18,13 +18,16 @@ from spatiotorch.models.graphical.effects import mean_squared_displacement, path
 from spatiotorch.models.graphical.plots import MOST_PANELS, plot_curves, plot_path_effects, plot_paths, plot_surface
 from spatiotorch.models.graphical.recipe_axes import dropped_species
 from spatiotorch.models.graphical.system import System, path_terms
+from spatiotorch.nn.precisions.variables import Variables
+from spatiotorch.nn.terms.dynamics import Dynamics
 from spatiotorch.results.fit import Fit
 from spatiotorch.runs.inputs import RunInputs
 from spatiotorch.runs.output import Output
 
 
 def outputs(fit: Fit, inputs: RunInputs) -> Iterator[Output]:
-    if not (terms := path_terms(fit.model)):
+    # A community has outputs of its own.
+    if not (terms := [name for name in path_terms(fit.model) if not isinstance(fit.model[name], Dynamics)]):
         return
     for term in terms:
         part, system = term.rpartition(".")[0], System(fit, term)
@@ -42,7 +45,7 @@ def outputs(fit: Fit, inputs: RunInputs) -> Iterator[Output]:
 
 def _of_paths(fit: Fit, system: System) -> Iterator[Output]:
     term, variables = system.term, system.variables
-    if system.travelled or (variables is not None and not variables.is_diagonal):
+    if system.travelled or (isinstance(variables, Variables) and not variables.is_diagonal):
         caption = "Each arrow with its estimate and standard error. An arrow is pale if its interval includes zero."
         yield Output("paths", "The fitted graph", caption, partial(plot_paths, fit, term=term))
         caption = "A one-headed arrow has its coefficient, and a two-headed arrow the correlation."

@@ -79,6 +79,7 @@ def plot_paths(source: Source, *, term: str | None = None) -> Figure:
         )
         ax.add_patch(arrow)
         value = f"{'r = ' * (row.heads == 2)}{row.estimate:.3g}" + (f" ± {row.se:.2g}" if row.se > 0 else "")
+        value = value if np.isfinite(row.estimate) else ""
         label = value if "->" in row.name or row.heads == 2 else f"{wrapped(row.name, _ARROW_LABEL, 8.5, 2)}\n{value}"
         backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
         written = ax.text(0, 0, label, ha="center", va="center", fontsize=8.5, color=shade, bbox=backing)

@@ -161,7 +161,9 @@ class Graphical(Recipe):
     def _field(self, table: pd.DataFrame, files: Files, labels: list[str], without: list[str]) -> PathField:
         axes, variable = self.axes or {ROW: AxisSettings(type="unordered")}, self.variable_column
         kinds: dict[str, str] = {name: axis.type for name, axis in axes.items()}
-        paths, links = build_paths(self.paths, kinds | ({} if variable is None else {variable: "variable"}), labels)
+        paths, links = build_paths(
+            self.paths, kinds | ({} if variable is None else {variable: "variable"}), labels, files
+        )
         variables = None
         if variable is not None:
             more_paths, more_links = arrows(self.arrows, labels, axis=variable, time=self.time_column)

@@ -6,7 +6,12 @@ from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
 
+from pydantic import ValidationError
+
+from spatiotorch.config.files import Files
+from spatiotorch.config.movement_settings import MovementSettings
 from spatiotorch.errors import InputError
+from spatiotorch.nn.paths.movement import Movement
 from spatiotorch.nn.paths.notation import find_variable, split_arrow
 from spatiotorch.nn.paths.operators import (
     Ancestor,
@@ -28,13 +33,14 @@ _LAG = re.compile(r"lag[ _]?\(?([0-9]{0,7})\)?")
 _BY_KIND: dict[str, dict[str, type[Elementary]]] = {
     "grid": {"diffusion": Diffusion, "neighbours": Neighbours},
     "graph": {"diffusion": Diffusion, "neighbours": Neighbours},
+    "mesh": {"diffusion": Diffusion},
     "tree": {"ancestor": Ancestor},
 }
 _HINTS = {"ordered": ["lag", "lag 2"], "unordered": ["A -> B"], "variable": ["A -> B"]}
 
 
 def build_paths(
-    settings: Mapping[str, PathSetting], kinds: Mapping[str, str], variables: Sequence[str]
+    settings: Mapping[str, PathSetting], kinds: Mapping[str, str], variables: Sequence[str], files: Files
 ) -> tuple[Operator, list[Link]]:
     """The operator and the two-headed arrows. `kinds` gives the kind of each axis; one may be "variable"."""
     paths: Operator = Sum([])
@@ -64,7 +70,11 @@ def build_paths(
                 if two_headed and len(moves) == len(parameters) == 1 and scale is None:
                     links.append(Link(source, target, parameters[0], start, fixed))
                     continue
-            operators = [_operator(axis, kinds[axis], move, where) for axis, move in moves.items()]
+            operators = [_operator(axis, kinds[axis], move, where, files) for axis, move in moves.items()]
+            if any(isinstance(operator, Movement) for operator in operators) and "parameter" not in part:
+                if (start, fixed) != (None, None):
+                    raise InputError(f"{where}: movement has its own rate. Set `diffusion_rate` under `fit`.")
+                coefficients = []
             if all(isinstance(op, Arrow) and op.source == op.target for op in operators):
                 raise InputError(f"{where}: a value cannot affect itself. Move along an axis, as in {{year: lag}}.")
             key = frozenset((op.axis, op._key) for op in operators)
@@ -76,7 +86,14 @@ def build_paths(
     return paths, links
 
 
-def _operator(axis: str, kind: str, move: Any, where: str) -> Elementary:
+def _operator(axis: str, kind: str, move: Any, where: str, files: Files) -> Elementary:
+    axis, moves = "space" if kind == "mesh" else axis, kind in ("grid", "graph", "mesh")
+    if moves and (move == "movement" or (isinstance(move, dict) and list(move) == ["movement"])):
+        given = (move["movement"] if isinstance(move, dict) else None) or {}
+        try:
+            return MovementSettings.model_validate(given).build(axis, files)
+        except ValidationError:
+            raise InputError(f"{where}: `movement` takes a formula as `preference` and a table as `habitat`.") from None
     text = f"lag {move['lag']}" if isinstance(move, dict) and list(move) == ["lag"] else str(move).strip()
     if kind == "ordered" and (lag := _LAG.fullmatch(f"lag {text}" if text.isdigit() else text)):
         return Lag(axis, int(lag[1] or 1))
@@ -87,7 +104,7 @@ def _operator(axis: str, kind: str, move: Any, where: str) -> Elementary:
         return Arrow(axis, source, target)
     if text in _BY_KIND.get(kind, {}):
         return _BY_KIND[kind][text](axis)
-    allowed = ", ".join([*_HINTS.get(kind, _BY_KIND.get(kind, {})), "identity"])
+    allowed = ", ".join([*_HINTS.get(kind, _BY_KIND.get(kind, {})), *["movement"] * moves, "identity"])
     raise InputError(f"{where}: the {kind} axis '{axis}' takes {allowed}; not '{text}'.")
 
 

@@ -15,6 +15,7 @@ from spatiotorch.analysis.folds import FoldSetting, make_folds, require_predicta
 from spatiotorch.analysis.refits import finished, fit_quietly
 from spatiotorch.analysis.scores import Scores
 from spatiotorch.errors import ConvergenceWarning, InputError
+from spatiotorch.flags import require_flags
 from spatiotorch.models.graphical.system import System, path_terms
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.parallel import run_many
@@ -50,12 +51,16 @@ def compare_paths(
         folds: as in `cross_validate`, the same for every set; None for AIC alone.
         workers, scheduler: where the sets run, as in `run_many`.
     """
+    require_flags(progress=progress)
     require_fit(fit)
     system = System(fit, term)
     names, path = system.precision.names, system.precision.path
     estimated = [] if path is None else list(itertools.compress(names, path.free.tolist()))
     if not estimated:
-        raise InputError("This fit has no estimated paths to compare. Fit the model with every path of interest.")
+        raise InputError(
+            "This fit has no estimated paths with names to compare. Give each path of interest a Coefficient; or, for "
+            "a community or a module, fit each version and use spatiotorch.compare."
+        )
     if folds is not None:
         # Folds that cannot be made or predicted are refused now, and not after fitting each set.
         require_predictable(fit.model, fit.table, make_folds(fit.model, fit.table, folds, seed=seed))

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import final
+from typing import cast, final
 
 import numpy as np
 import pandas as pd
@@ -14,22 +14,42 @@ from torch import Tensor
 
 from spatiotorch.analysis.results import wald
 from spatiotorch.analysis.zero_terms import INTERVAL, ZeroParts, emptied, zero_parts
+from spatiotorch.domains.graph import Graph
+from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
+from spatiotorch.nn.capabilities import HasPaths, OverTime
 from spatiotorch.nn.model import LatentModel
-from spatiotorch.nn.paths.axes import Ordered, Places
+from spatiotorch.nn.paths.axes import Places
 from spatiotorch.nn.paths.field import PathField
 from spatiotorch.nn.paths.precision import PathPrecision
+from spatiotorch.nn.precisions.dynamics import Species
 from spatiotorch.nn.precisions.variables import Variables
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.intervals import normal_quantile
 
-Source = Fit | PathField | PathPrecision
+Source = Fit | PathField | HasPaths
 
 
 def path_terms(model: LatentModel) -> dict[str, PathPrecision]:
     """The precision of each term that has paths, by the term's name."""
-    found = {slot.name: [m for m in slot.term.modules() if isinstance(m, PathPrecision)] for slot in model.slots}
-    return {name: precisions[0] for name, precisions in found.items() if precisions}
+    found = {slot.name: [m for m in slot.term.modules() if isinstance(m, HasPaths)] for slot in model.slots}
+    return {name: cast(PathPrecision, owners[0].as_paths()) for name, owners in found.items() if owners}
+
+
+@final
+class Vertices:
+    """A mesh along which paths run, with what the analyses ask of a graph."""
+
+    lattice = None
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.points, self.size, self.areas = mesh.vertices, mesh.n_vertices, mesh.elements().mass
+
+    def distances(self, source: int) -> np.ndarray:
+        return np.linalg.norm(self.points - self.points[source], axis=1)
+
+    def middle(self) -> int:
+        return int(np.linalg.norm(self.points - np.average(self.points, 0, self.areas), axis=1).argmin())
 
 
 @final
@@ -41,25 +61,33 @@ class System:
         if isinstance(source, Fit):
             terms = path_terms(source.model)
             if not terms:
-                raise InputError("This fit has no paths. Fit a graphical model, or one with a PathField.")
+                raise InputError("This fit has no paths. Fit a graphical or community model, or one with a PathField.")
             if term not in terms and (term is not None or len(terms) > 1):
                 raise InputError(f"Give `term`, one of the terms with paths: {', '.join(terms)}.")
             self.term = term or next(iter(terms))
             source = terms[self.term]
         source = source.precision if isinstance(source, PathField) else source
+        source = cast(PathPrecision, source.as_paths()) if isinstance(source, HasPaths) else source
         if not isinstance(source, PathPrecision):
             raise InputError(f"Expected a fit or a PathPrecision, not a {type(source).__name__}.")
         if not source.axes:
             raise InputError("The axes are not known yet. Call the precision's `setup` with a table that spans them.")
         self.precision, self.axes = source, source.axes
         self.shape = [axis.size for axis in self.axes.values()]
-        self.ordered = [name for name, axis in self.axes.items() if isinstance(axis, Ordered)]
-        self.places = {name: axis.graph for name, axis in self.axes.items() if isinstance(axis, Places)}
-        self.variables = next((axis for axis in self.axes.values() if isinstance(axis, Variables)), None)
+        self.ordered = [name for name, axis in self.axes.items() if isinstance(axis, OverTime)]
+        self.variables = next((axis for axis in self.axes.values() if isinstance(axis, Variables | Species)), None)
         self.travelled = {name for summand in source.paths.summands() for name in summand.factors}
+        self.places: dict[str, Graph | Vertices] = {}
+        for name, axis in self.axes.items():
+            if isinstance(axis, Places):
+                self.places[name] = axis.graph
+            elif axis.mesh is not None and name in self.travelled and axis.size == axis.mesh.n_vertices:
+                self.places[name] = Vertices(axis.mesh)
 
     def origin(self, at: Mapping[str, object] | None) -> dict[str, int]:
         """Positions along the axes that `at` names, and along others that have a natural one: the start or middle."""
+        if not isinstance(at, Mapping | None):
+            raise InputError(f"`at` must map columns to values, as in {{'year': 2011}}, not {at!r}.")
         at = dict(at or {})
         columns = [name for axis in self.axes.values() for name in axis.columns]
         if unknown := [name for name in at if name not in columns]:
@@ -71,6 +99,8 @@ class System:
                 origin[name] = int(weights.indices[weights.data.argmax()])
             elif name in self.ordered or axis.size == 1:
                 origin[name] = 0
+            elif isinstance(vertices := self.places.get(name), Vertices):
+                origin[name] = vertices.middle()
             elif name in self.places:
                 if (lattice := self.places[name].lattice) is None:
                     raise InputError(

@@ -13,6 +13,7 @@ from spatiotorch.analysis.predictive import predictive_moments
 from spatiotorch.analysis.terms import slots_of
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import Posterior
+from spatiotorch.nn.likelihoods.densities import density_of
 from spatiotorch.nn.terms.offset import Offset
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.grid import repeated
@@ -56,7 +57,7 @@ def predict_counts(
     effort = posterior.predictors(rows, uncertainty="none", terms=offsets)[0] if offsets else 0
     mean, variance = predictive_moments(model.likelihood, link + effort, covariance, extras)
     link, se = link[:, 0], covariance[:, 0, 0].clamp_min(0).sqrt()
-    lower, estimate, upper = (model.likelihood.density(link + side * reach * se, **extras) for side in (-1, 0, 1))
+    lower, estimate, upper = (density_of(model.likelihood, link + side * reach * se, extras) for side in (-1, 0, 1))
     values = {"link": link, "link_se": se, "estimate": estimate, "lower": lower, "upper": upper}
     values |= {"mean": mean, "variance": variance}
     labels = {} if model.species is None else {"species": column(rows, model.species).array}

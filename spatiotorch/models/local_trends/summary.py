@@ -16,13 +16,14 @@ from spatiotorch.domains.longitudes import turned_to
 from spatiotorch.domains.mesh import Mesh
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.posterior import MEMORY_MB
-from spatiotorch.models.local_trends.field import chosen_trend, trend_field
+from spatiotorch.messages import listing
+from spatiotorch.models.local_trends.field import chosen_trend, grouping_columns, trend_field
 from spatiotorch.models.local_trends.medoids import nearest_medoid, partitions, silhouettes
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.grid import NO_AREA
 from spatiotorch.results.intervals import normal_quantile
 from spatiotorch.results.row_arguments import Grouping, PerRow, with_grouping
-from spatiotorch.tables import Levels
+from spatiotorch.tables import Levels, has_column
 
 WHOLE = "whole grid"
 # A field whose estimates are less than this share of their standard error is flat: its variance went to zero.
@@ -62,6 +63,7 @@ def summarise_trends(
     by: Grouping | None = None,
     breaks: Sequence[float] = (),
     max_clusters: int = 10,
+    species: object = None,
     level: float = 0.95,
     memory_mb: float = MEMORY_MB,
 ) -> TrendSummary:
@@ -75,12 +77,24 @@ def summarise_trends(
         along: the column or vector that plays the part of latitude; by default the mesh's second coordinate.
         by: a column of the grid that divides it into regions, or a vector with each cell's region.
         breaks: or else the values of `along` that do. A cell on a break belongs to the region above it.
+        species: in a model of several, the one to summarise.
     """
     name, most = chosen_trend(fit, term), whole_number(max_clusters, "max_clusters", 1)
     fit.require_standard_errors()
     mesh, model = meshes(fit.model)[name], fit.model
-    if model.species is not None:
-        raise InputError("Local trends are summarised for one species at a time. Fit a model to each.")
+    if (model.species is None) != (species is None):
+        labels = "" if model.species is None else listing(Levels(fit.table, model.species).labels, 25)
+        raise InputError(
+            f"Give `species`, one of {labels}." if labels else "The model has one species. Remove `species`."
+        )
+    if model.species is not None and isinstance(grid, pd.DataFrame):
+        if has_column(grid, model.species):
+            raise InputError(
+                f"The grid must have one row for each cell, without '{model.species}'. Remove that column."
+            )
+        grid = grid.assign(**{model.species: species})
+    if others := [key for key in grouping_columns(fit, name) if key != model.species]:
+        raise InputError(f"The trend differs by '{others[0]}', so it has no single map to summarise. Use trend_field.")
     limits, reach = _checked(breaks, by), normal_quantile(level)
     population = Population.on(fit, grid, area, (), memory_mb)
     rows, density = population.cells, population.density
@@ -96,7 +110,7 @@ def summarise_trends(
     order, place = np.argsort(first), place.reshape(-1)
     first = first[order]
     cells = trend_field(fit, rows.table.iloc[first], term=name, level=level, memory_mb=memory_mb)
-    reason = zero_parts(fit, name).reason() or (f"'{name}' is estimated as zero" if _is_flat(cells) else "")
+    reason = zero_parts(fit, name).reason(species) or (f"'{name}' is estimated as zero" if _is_flat(cells) else "")
     labels, widths = _clustered(position[first], cells, 1 if reason else most)
     cells = cells.assign(cluster=labels, mean_density=(np.bincount(place, density) / np.bincount(place))[order])
     clusters = (
@@ -117,7 +131,7 @@ def summarise_trends(
         return found
 
     centres = centres_in(population)
-    centres.insert(1, "region", WHOLE)
+    centres.insert(list(centres).index("time") + 1, "region", WHOLE)
     if regions is not None:
         cells["region"] = regions[first]
         centres = pd.concat(

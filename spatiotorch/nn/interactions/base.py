@@ -8,14 +8,20 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.flags import require_flags
 from spatiotorch.nn.parameter import Derived, Module, Parameter
+from spatiotorch.nn.torch_priors import Priors, TorchPrior, as_prior
 
 Bounds = tuple[float, float]
 BOUNDS = (-2.0, -0.01)
 
 
 class Interactions(Module, ABC):
-    """Call it for B. A subclass gives `forward` and `nearest`, and has no more free numbers than its matrices need."""
+    """Call it for B. A subclass gives `forward` and `nearest`, and has no more free numbers than its matrices need.
+
+    Attributes:
+        priors: of the entries of B, by position in row-major order, or of all under None. They have no Jacobian.
+    """
 
     form: str
     bounds: Bounds | None = None
@@ -23,6 +29,7 @@ class Interactions(Module, ABC):
     def __init__(self, species: Sequence[str], rank: int) -> None:
         super().__init__()
         self.species, self.size, self.rank = list(species), len(species), rank
+        self.priors = Priors({})
         if isinstance(rank, bool) or not isinstance(rank, int | np.integer) or not 0 <= rank <= self.size:
             raise InputError(
                 f"The rank must be a whole number from 0 to the number of species, {self.size}, not {rank!r}."
@@ -40,6 +47,30 @@ class Interactions(Module, ABC):
         """
 
     @property
+    def nonzero(self) -> np.ndarray:
+        """Where B may be other than zero."""
+        return np.full((self.size, self.size), self.rank > 0)
+
+    def entry(self, position: int) -> tuple[Parameter, int] | None:
+        """The number that is B's entry at this position in row-major order, if the form has one for it."""
+        return None
+
+    def log_prior(self) -> Tensor | None:
+        if not self.priors:
+            return None
+        matrix, parts = self(), []
+        for entry, given in self.priors.items():
+            chosen = np.arange(self.size**2) == entry
+            if entry is None:
+                chosen = self.nonzero.ravel() & ~np.isin(
+                    np.arange(self.size**2), [e for e in self.priors if e is not None]
+                )
+            if isinstance(density := as_prior(given), TorchPrior) and density.joint:
+                raise InputError("A prior of the interactions is for one entry at a time, such as a Normal.")
+            parts.append(density(matrix).reshape(-1)[torch.tensor(chosen, device=matrix.device)].sum())
+        return torch.stack(parts).sum()
+
+    @property
     def is_chosen(self) -> bool:
         """Whether the user has started or fixed all of B."""
         return all(bool(part.chosen.all()) for part in self.children() if isinstance(part, Parameter))
@@ -52,6 +83,7 @@ class Interactions(Module, ABC):
 
     def assign(self, matrix: object, *, fixed: bool = False) -> None:
         """Start B at `matrix`, or fix it there."""
+        require_flags(fixed=fixed)
         given = square_matrix(matrix, self.size)
         for parameter, value in self.nearest(given, 0.0):
             (parameter.fix if fixed else parameter.start)(torch.tensor(value))

@@ -36,10 +36,7 @@ def interaction_matrix(
         raise InputError(f"The form of the interactions must be real, complex, cholesky or diagonal, not {form!r}.")
     if bounds is not None and form not in ("real", "diagonal"):
         raise InputError(f"Only the forms real and diagonal take bounds, not {form}. Remove them.")
-    bounds = BOUNDS if bounds is None else bounds
-    if len(bounds) != 2 or not -2 <= bounds[0] < bounds[1] <= 0:
-        raise InputError(f"The bounds of the eigenvalues must be two rising numbers from -2 to 0, not {list(bounds)}.")
-    rank = len(species) if rank is None else rank
+    bounds, rank = checked_bounds(bounds), len(species) if rank is None else rank
     if form == "diagonal":
         if rank != len(species):
             raise InputError(f"A diagonal matrix regulates all {len(species)} species. Remove the rank, {rank}.")
@@ -47,6 +44,13 @@ def interaction_matrix(
     if form == "real":
         return RealEigenvalues(species, rank, bounds)
     return Stable(species, rank) if form == "complex" else Symmetric(species, rank)
+
+
+def checked_bounds(bounds: Bounds | None) -> Bounds:
+    bounds = BOUNDS if bounds is None else bounds
+    if len(bounds) != 2 or not -2 <= bounds[0] < bounds[1] <= 0:
+        raise InputError(f"The bounds of the eigenvalues must be two rising numbers from -2 to 0, not {list(bounds)}.")
+    return bounds
 
 
 @final
@@ -63,8 +67,16 @@ class Diagonal(Interactions):
     def forward(self) -> Tensor:
         return torch.diag(self.regulation.value)
 
+    @property
+    def nonzero(self) -> np.ndarray:
+        return np.eye(self.size, dtype=bool)
+
+    def entry(self, position: int) -> tuple[Parameter, int] | None:
+        target, source = divmod(position, self.size)
+        return (self.regulation, target) if target == source else None
+
     def nearest(self, matrix: np.ndarray, margin: float) -> Values:
-        return [(self.regulation, _inside(matrix.diagonal(), self.regulation, margin))]
+        return [(self.regulation, inside_bounds(matrix.diagonal(), self.regulation, margin))]
 
 
 class Framed(Interactions, ABC):
@@ -134,7 +146,10 @@ class RealEigenvalues(Framed):
             leading = np.linalg.svd(np.column_stack([strongest.real, strongest.imag]))[0]
             frame[:, axis : self.rank] = rest @ leading
         block = (frame.T @ matrix @ frame)[: self.rank]
-        return [*self._placed(frame, block), (self.eigenvalue, _inside(block.diagonal(), self.eigenvalue, margin))]
+        return [
+            *self._placed(frame, block),
+            (self.eigenvalue, inside_bounds(block.diagonal(), self.eigenvalue, margin)),
+        ]
 
     def concerns(self) -> list[str]:
         if self.rank < 2 or not self.eigenvalue.free.any():
@@ -238,7 +253,7 @@ def _column_frame(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.svd(matrix)[0]
 
 
-def _inside(values: np.ndarray, parameter: Parameter, margin: float) -> np.ndarray:
+def inside_bounds(values: np.ndarray, parameter: Parameter, margin: float) -> np.ndarray:
     lower, upper = parameter.constraint.lower, parameter.constraint.upper
     margin = min(margin, (upper - lower) / 4)
     return values.clip(lower + margin, upper - margin)

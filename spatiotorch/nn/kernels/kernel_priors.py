@@ -38,7 +38,7 @@ def take_priors(kernel: Any) -> list[KernelPrior]:
                 value = closure(module.requires_grad_())
                 slopes = torch.autograd.grad(value.sum(), list(raws.values()), allow_unused=True)
             uses = frozenset(name for name, slope in zip(raws, slopes, strict=True) if slope is not None)
-            of = next(iter(uses)) if len(uses) == 1 and _is_value_of(kernel, *uses, module, closure) else ""
+            of = next(iter(uses)) if len(uses) == 1 and _is_value_of(kernel, min(uses), module, closure) else ""
             found.append(KernelPrior(as_prior(prior), path, closure, uses, of))
             del module._priors[name]
             delattr(module, name)

@@ -7,7 +7,7 @@ is Pagel's λ. From traits, C = exp(-d² / 2 l²), with d the distance between t
 """
 
 from collections.abc import Sequence
-from typing import final
+from typing import TypeAlias, final
 
 import numpy as np
 import pandas as pd
@@ -71,7 +71,7 @@ class Traits(Module):
         return total / len(self._columns)
 
 
-Related = Tree | Traits | pd.DataFrame
+Related: TypeAlias = Tree | Traits | pd.DataFrame
 
 
 @final

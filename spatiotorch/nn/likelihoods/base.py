@@ -34,12 +34,14 @@ class Likelihood(Module, ABC):
         offset_predictor: the position of the predictor that an offset joins.
         separable: True when the curvature between different predictors is always zero.
         support: the responses that `check` accepts.
+        mean_labels: if `mean` gives a vector for each row, along a last axis, a name for each of its entries.
     """
 
     predictors: tuple[str, ...] = ("mean",)
     offset_predictor: int = 0
     separable: bool = False
     support: Support = Support.REAL
+    mean_labels: tuple[str, ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -148,6 +150,11 @@ class Likelihood(Module, ABC):
     def sample(self, eta: Tensor, generator: torch.Generator, **extra: Tensor) -> Tensor:
         """One draw for each row, from a generator on the device of `eta`."""
         raise self._lacks("sample(self, eta, generator, **extra)", "Simulations")
+
+    @property
+    def _has_log_interval(self) -> bool:
+        """Whether the density is a product of positive parts, so that its interval is symmetric in the log."""
+        return False
 
     def _lacks(self, signature: str, purpose: str) -> InputError:
         return InputError(f"{purpose} need a method that {type(self).__name__} lacks. Add `def {signature}` to it.")

@@ -189,6 +189,10 @@ class ByGroup(Likelihood):
     def density(self, eta: Tensor, **extra: Tensor) -> Tensor:
         return self._by_row("density", extra, None, eta)
 
+    @property
+    def _has_log_interval(self) -> bool:
+        return any(member._has_log_interval for member in self._members)
+
     def variance(self, eta: Tensor, **extra: Tensor) -> Tensor:
         return self._by_row("variance", extra, None, eta)
 

@@ -122,6 +122,10 @@ class _Delta(_Hurdle, ABC):
     def mean(self, eta: Tensor, **extra: Tensor) -> Tensor:
         return torch.sigmoid(eta[..., 0]) * eta[..., 1].exp()
 
+    @property
+    def _has_log_interval(self) -> bool:
+        return type(self).mean is _Delta.mean and type(self).density is _Delta.density
+
 
 class _Groups(_Hurdle, ABC):
     """A haul meets a Poisson number of groups, n on average and of weight w each: p = 1 - exp(-n), μ = n w / p."""

@@ -11,16 +11,17 @@ from spatiotorch.domains.axis import Axis
 from spatiotorch.domains.graph import Graph
 from spatiotorch.domains.tree import Tree
 from spatiotorch.errors import InputError, SpatiotorchWarning
+from spatiotorch.flags import require_flags
 from spatiotorch.messages import listing
+from spatiotorch.nn.capabilities import OverTime
 from spatiotorch.nn.precisions.iid import Independent
-from spatiotorch.nn.precisions.series import Series
 from spatiotorch.tables import Levels, describe_rows
 
 MOST_ISLANDS = 0.5  # as a share of a graph's places. More of them are a sign of other names.
 
 
 @final
-class Steps(Independent):
+class Steps(Independent, OverTime):
     """Every `step` of the column `name`, such as years or ages, from its first value to its last and any `extra`."""
 
     axis: Axis
@@ -45,9 +46,6 @@ class Steps(Independent):
 
     def entries(self) -> pd.DataFrame:
         return self.axis.entries()
-
-
-Ordered = Steps | Series
 
 
 @final
@@ -107,6 +105,7 @@ class Nodes(Independent):
     """
 
     def __init__(self, name: str, tree: Tree, *, root: bool = True) -> None:
+        require_flags(root=root)
         super().__init__(name)
         self.tree, self._skipped = tree, int(not root)
         self.parents, self.lengths = tree.parents[self._skipped :] - self._skipped, tree.lengths[self._skipped :]

@@ -9,23 +9,28 @@ of operators on different axes, a number or a `Coefficient` scales, and `a + b` 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any, final
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from spatiotorch.domains.elements import Elements
 from spatiotorch.errors import InputError
 from spatiotorch.linalg import as_scipy
+from spatiotorch.linalg.structure import Arrays
 from spatiotorch.messages import listing
+from spatiotorch.nn.capabilities import OverTime
 from spatiotorch.nn.parameter import Module
-from spatiotorch.nn.paths.axes import Nodes, Ordered, Places
+from spatiotorch.nn.paths.axes import Nodes, Places
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.iid import IID
 from spatiotorch.nn.precisions.variables import Variables
+from spatiotorch.nn.sharing import once_per_evaluation
 from spatiotorch.tables.levels import level_value
 
 
@@ -117,6 +122,9 @@ class Elementary(Operator, ABC):
         super().__init__()
         self.axis = axis
 
+    def _setup(self, along: Precision, table: pd.DataFrame) -> None:
+        """Learn from the observations, once the axis has."""
+
     @abstractmethod
     def _entries(self, along: Precision) -> sp.coo_array:
         """The matrix for this axis. It is asked for again when the axis is extended."""
@@ -152,7 +160,7 @@ class Lag(Elementary):
         return "lag", self.steps
 
     def _entries(self, along: Precision) -> sp.coo_array:
-        if not isinstance(along, Ordered):
+        if not isinstance(along, OverTime):
             raise self._unsuited("an ordered axis")
         if self.steps >= along.size:
             raise InputError(
@@ -204,7 +212,7 @@ class Neighbours(Elementary):
 
 @final
 class Diffusion(Elementary):
-    """(diag(A 1)⁻¹ A - I) / h² on a grid with cells of side h, or on a graph with h = 1.
+    """(diag(A 1)⁻¹ A - I) / h² on a grid with cells of side h, or on a graph with h = 1; -C⁻¹ G / 4 on a mesh.
 
     Its coefficient is the mean squared displacement that it causes, in the squared units of the coordinates.
     """
@@ -214,9 +222,18 @@ class Diffusion(Elementary):
         return "diffusion"
 
     def _entries(self, along: Precision) -> sp.coo_array:
+        if (elements := elements_of(along)) is not None:
+            return sp.coo_array(sp.diags_array(-0.25 / elements.mass) @ elements.stiffness)
         if not isinstance(along, Places):
-            raise self._unsuited("a grid or a graph")
+            raise self._unsuited("a grid, a graph or a mesh")
         return along.graph.diffusion().tocoo()
+
+
+def elements_of(along: Precision) -> Elements | None:
+    """Those of an axis of vertices. Across the land of a barrier the stiffness is as small as it is for the field."""
+    if along.mesh is None or along.size != along.mesh.n_vertices:
+        return None
+    return replace(along.mesh.elements(getattr(along, "_triangle_weights", None)), mass=along.mesh.elements().mass)
 
 
 @final
@@ -236,21 +253,61 @@ class Ancestor(Elementary):
 
 @final
 class Matrix(Elementary):
-    """A matrix of your own: a constant one, sparse or dense, or a module whose `forward()` gives a small dense one."""
+    """A matrix of your own along an axis: a constant one, or one that a module gives.
 
-    def __init__(self, axis: str, matrix: Any) -> None:
+    Args:
+        axis: the name of the axis.
+        matrix: a sparse or dense matrix, or a module whose `forward()` gives one. A dense tensor is stored whole, so
+            for a large matrix return a sparse tensor whose entries keep their places, or give `pattern`.
+        pattern: a sparse matrix with an entry wherever the module's may have one. The module may then return just the
+            values, row by row, as in the `data` of a sorted CSR matrix.
+    """
+
+    def __init__(self, axis: str, matrix: Any, *, pattern: Any = None) -> None:
         super().__init__(axis)
         self.module = matrix if isinstance(matrix, torch.nn.Module) else None
-        self._constant = as_scipy(matrix) if self.module is None else None
+        if self.module is None and pattern is not None:
+            raise InputError(f"`pattern` is for a module. The constant matrix along '{axis}' is its own pattern.")
+        given = matrix if self.module is None else pattern
+        self._constant = None if given is None else sp.csr_array(as_scipy(given)).sorted_indices()
         if self._constant is not None and not np.isfinite(self._constant.data).all():
             raise InputError(f"The matrix along '{axis}' has missing or infinite entries.")
 
     def _entries(self, along: Precision) -> sp.coo_array:
-        matrix = self._constant if self.module is None else np.ones(self.module().shape)
-        assert matrix is not None
+        matrix = self._pattern() if self._constant is None else sp.coo_array(self._constant)
         if matrix.shape != (along.size, along.size):
             raise InputError(f"The axis '{self.axis}' has {along.size} values, but its matrix is {matrix.shape}.")
-        return sp.coo_array(matrix)
+        self._places = Arrays(np.stack(matrix.coords).astype(np.int64))
+        return matrix
 
+    @torch.no_grad()
+    def _pattern(self) -> sp.coo_array:
+        given = self._given()
+        if given.ndim != 2:
+            raise InputError(f"The module along '{self.axis}' gives no matrix. For its values alone, give `pattern`.")
+        if not given.is_sparse:
+            return sp.coo_array(np.ones(given.shape))
+        return sp.coo_array((np.ones(given._nnz()), tuple(given.indices().cpu().numpy())), shape=tuple(given.shape))
+
+    def _given(self) -> Tensor:
+        assert self.module is not None
+        if not isinstance(given := self.module(), Tensor):
+            raise InputError(f"The module along '{self.axis}' must give a tensor, not a {type(given).__name__}.")
+        return given if given.layout == torch.strided else given.to_sparse_coo().coalesce()
+
+    @once_per_evaluation
     def _values(self) -> Tensor | None:
-        return None if self.module is None else self.module().reshape(-1)
+        if self.module is None:
+            return None
+        given = self._given()
+        (places,) = self._places.on(given.device)
+        if given.is_sparse and not torch.equal(given.indices(), places):
+            raise InputError(
+                f"The entries of the sparse matrix along '{self.axis}' are not where they were, or where `pattern` "
+                "has them. Store the same entries at every call, also those that are zero."
+            )
+        if given.ndim == 1 and len(given) != places.shape[1]:
+            raise InputError(f"The pattern along '{self.axis}' has {places.shape[1]} entries, but got {len(given)}.")
+        if given.is_sparse or given.ndim == 1:
+            return given.values() if given.is_sparse else given
+        return given.reshape(-1).index_select(0, places[0] * len(given) + places[1])

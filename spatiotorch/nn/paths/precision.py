@@ -20,14 +20,17 @@ from torch import Tensor
 from spatiotorch.errors import InputError, NumericalError
 from spatiotorch.linalg.structure import Arrays, Structure
 from spatiotorch.linalg.unsymmetric import Determinant, GeneralSolver, Solve, components
+from spatiotorch.nn.capabilities import Gompertz, HasInteractions, HasPaths
 from spatiotorch.nn.constraints import Constraint
 from spatiotorch.nn.parameter import Parameter, reconstrain
 from spatiotorch.nn.paths.assembly import Expansion, KroneckerSum, Sandwich
+from spatiotorch.nn.paths.gompertz import gompertz_of
 from spatiotorch.nn.paths.operators import Arrow, Diffusion, Operator, Sum, Summand
 from spatiotorch.nn.paths.separable import axes_of, factors_of, named_axes
 from spatiotorch.nn.paths.stability import extreme_eigenvalues
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.variables import assign_shared
+from spatiotorch.nn.torch_layers import cast_layers
 
 
 @final
@@ -50,7 +53,7 @@ class Strength(Constraint):
 
 
 @final
-class PathPrecision(Precision):
+class PathPrecision(Precision, HasPaths, HasInteractions):
     """Latent values that affect one another along `paths`, and are driven by `exogenous` variation.
 
     Args:
@@ -97,6 +100,11 @@ class PathPrecision(Precision):
 
     def setup(self, table: pd.DataFrame) -> None:
         self.exogenous.setup(table)
+        axes = named_axes(self.exogenous)
+        for name, operator in (factor for summand in self.paths.summands() for factor in summand.factors.items()):
+            if name in axes:
+                operator._setup(axes[name], table)
+        cast_layers(self.paths)
         self._index()
         self._suggest({})
         try:
@@ -139,6 +147,12 @@ class PathPrecision(Precision):
     def propagate(self, impulse: Tensor) -> Tensor:
         """(I - P)⁻¹ impulse, for shape (size,) or (size, m): where a change in e ends up. Not differentiable."""
         return self._factor()(impulse.reshape(len(impulse), -1), False).reshape(impulse.shape)
+
+    def as_paths(self) -> "PathPrecision":
+        return self
+
+    def gompertz(self) -> Gompertz | None:
+        return gompertz_of(self.axes, self.paths.summands(), self.strengths(), self.exogenous)
 
     def system(self) -> tuple[Structure, Tensor]:
         """The places and the differentiable values of the entries of I - P."""

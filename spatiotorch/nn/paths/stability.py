@@ -10,9 +10,11 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import eigsh
 
 from spatiotorch.nn.paths.axes import Places
-from spatiotorch.nn.paths.operators import Arrow, Diffusion, Elementary, Neighbours, Summand
+from spatiotorch.nn.paths.operators import Arrow, Diffusion, Elementary, Neighbours, Summand, elements_of
 from spatiotorch.nn.precisions.base import Precision
 
 
@@ -34,9 +36,13 @@ def extreme_eigenvalues(axes: Mapping[str, Precision], summands: Sequence[Summan
             if not adjacency.nnz or (adjacency != adjacency.T).nnz:
                 return np.zeros((0, len(summands)))
             modes[name] = [1.0] if axis.graph.lattice is None else [1.0, -1.0]
+        elif operators and all(isinstance(op, Diffusion) for op in operators) and (elements := elements_of(axis)):
+            root = sp.diags_array(elements.mass**-0.5)
+            roughest = eigsh(root @ elements.stiffness @ root, 1, v0=np.cos(np.arange(axis.size)), tol=1e-6)[0][0]
+            modes[name] = [0.0, -float(roughest) / 4]
         elif operators:
             return np.zeros((0, len(summands)))
-    if not any(isinstance(axes[name], Places) for name in modes):
+    if not any(isinstance(axes[name], Places) or axes[name].mesh is not None for name in modes):
         return np.zeros((0, len(summands)))
     choices = (dict(zip(modes, choice, strict=True)) for choice in itertools.product(*modes.values()))
     return np.array(
@@ -51,6 +57,7 @@ def extreme_eigenvalues(axes: Mapping[str, Precision], summands: Sequence[Summan
 def _eigenvalue(operator: Elementary, axis: Precision, mode: object) -> float:
     if isinstance(operator, Arrow):
         return float(operator.source == operator.target == mode)
-    assert isinstance(axis, Places)
     assert isinstance(mode, float)
+    if not isinstance(axis, Places):
+        return mode
     return mode if isinstance(operator, Neighbours) else (mode - 1) / axis.graph.cell_area

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.flags import require_flags
 from spatiotorch.nn.constraints import Open
 from spatiotorch.nn.parameter import Derived, Module, Parameter
 
@@ -38,6 +39,7 @@ class Anisotropy(Module):
 
     def assign(self, h_xx: float, h_xy: float, *, fixed: bool = False) -> None:
         """Start from this H, or hold it `fixed`. H_yy follows from the determinant."""
+        require_flags(fixed=fixed)
         if not (0 < h_xx < math.inf and math.isfinite(h_xy)):
             raise InputError(f"H_xx must be positive and H_xy finite, but they are {h_xx} and {h_xy}.")
         h_yy = (1 + h_xy**2) / h_xx

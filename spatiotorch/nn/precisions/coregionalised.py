@@ -137,8 +137,6 @@ class MeshComponents(Coregionalised):
 
     def __init__(self, matern: MeshPrecision, sharing: Sharing) -> None:
         super().__init__(sharing)
-        if not isinstance(matern, MeshPrecision):
-            raise InputError(f"A coregionalised field needs a Matern or a Barrier, not a {type(matern).__name__}.")
         self.mesh, self.anisotropy = matern.mesh, matern.anisotropy
         # In a tuple it is no submodule, so that its single range is neither estimated nor reported.
         kept = {id(matern.mesh): matern.mesh, id(matern.anisotropy): matern.anisotropy}
@@ -188,6 +186,50 @@ class MeshComponents(Coregionalised):
             with _with_range(matern, value), one_evaluation():
                 results.append(function(matern, k))
         return results
+
+
+@final
+class SharedComponents(Coregionalised):
+    """Components that all have one precision, and so share its parameters."""
+
+    def __init__(self, base: Precision, sharing: Sharing) -> None:
+        super().__init__(sharing)
+        if not isinstance(base, Precision):
+            raise InputError(
+                f"A coregionalised field takes a precision, such as a Matern, not a {type(base).__name__}."
+            )
+        self.base, self.mesh = base, base.mesh
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.base.columns, *self.sharing.columns)
+
+    def covers(self, table: pd.DataFrame) -> bool:
+        return self.base.covers(table)
+
+    def extend(self, table: pd.DataFrame) -> None:
+        self.base.extend(table)
+        self._inner = self.base.pattern
+        self._index()
+
+    def _learn(self, table: pd.DataFrame, own: np.ndarray) -> None:
+        self.base.setup(table)
+        self._inner = self.base.pattern
+
+    def _project(self, table: pd.DataFrame) -> sp.csr_matrix:
+        return self.base.project(table)
+
+    def _entries(self) -> pd.DataFrame:
+        return self.base.entries()
+
+    def _values(self) -> Tensor:
+        return self.base.values().expand(self.species.rank, -1)
+
+    def _logdet(self) -> Tensor:
+        return self.species.rank * self.base.logdet()
+
+    def _solve(self, b: Tensor, root: bool) -> Tensor:
+        return torch.stack([(self.base.colour if root else self.base.solve)(part) for part in b])
 
 
 class _Given(torch.nn.Module):

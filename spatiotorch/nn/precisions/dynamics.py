@@ -1,8 +1,9 @@
 """Community dynamics at one site as a path model. Its values are the productivity a and then x[1], ..., x[T]:
 
-    x[t] = a + (I + B) x[t - 1] + e[t],    a ~ N(0, diag(productivity_sd²)),    e[t] ~ N(0, Σ).
+    x[t] = a + (I + B) x[t - 1] + e[t],    a ~ N(0, S),    e[t] ~ N(0, Σ).
 
-So P = previous ⊗ (I + B) + productivity ⊗ I, along an axis of T + 1 stages and an axis of species.
+So P = previous ⊗ (I + B) + productivity ⊗ I, along an axis of T + 1 stages and an axis of species. S has
+`productivity_sd` squared on its diagonal.
 """
 
 import math
@@ -17,15 +18,16 @@ from torch import Tensor
 
 from spatiotorch.errors import InputError, NumericalError
 from spatiotorch.linalg import Pattern
-from spatiotorch.nn.constraints import Scale
-from spatiotorch.nn.interactions.base import Interactions
+from spatiotorch.nn.constraints import Closed, Open, Scale
 from spatiotorch.nn.interactions.covariance import ProcessCovariance
-from spatiotorch.nn.parameter import Parameter
+from spatiotorch.nn.interactions.covariates import Covariates
+from spatiotorch.nn.kernels.correlation import cholesky_factor, pair_indices
+from spatiotorch.nn.parameter import Derived, Parameter
 from spatiotorch.nn.paths.assembly import Sandwich
 from spatiotorch.nn.paths.axes import Steps
-from spatiotorch.nn.paths.operators import Elementary, Operator
 from spatiotorch.nn.paths.separable import SumOfProducts
 from spatiotorch.nn.precisions.base import Precision
+from spatiotorch.nn.precisions.coefficients import MAX_CORRELATION
 from spatiotorch.nn.precisions.iid import Independent
 from spatiotorch.nn.precisions.indicators import level_indicator, row_kronecker
 from spatiotorch.nn.sharing import once_per_evaluation
@@ -42,6 +44,7 @@ class Stages(Independent):
     def __init__(self, steps: Steps) -> None:
         super().__init__(steps.name)
         self.steps = steps
+        self.covariates: Covariates | None = None
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -54,10 +57,12 @@ class Stages(Independent):
         self._resize(self.steps.size + 1)
 
     def covers(self, table: pd.DataFrame) -> bool:
-        return self.steps.covers(table)
+        return self.steps.covers(table) and (self.covariates is None or self.covariates.covers(table))
 
     def extend(self, table: pd.DataFrame) -> None:
         self.steps.extend(table)
+        if self.covariates is not None:
+            self.covariates.extend(table)
         self._resize(self.steps.size + 1)
 
     def _positions(self, table: pd.DataFrame) -> np.ndarray:
@@ -88,12 +93,18 @@ class Species(Independent):
 class Shocks(SumOfProducts):
     """The precision of (a, e[1], ..., e[T])."""
 
-    def __init__(self, stages: Stages, species: Species, process: ProcessCovariance) -> None:
+    def __init__(self, stages: Stages, species: Species, process: ProcessCovariance, correlated: bool = False) -> None:
         super().__init__()
         self.stages, self.species, self.process = stages, species, process
         labels: Sequence[str] = species.levels.labels
         self.productivity_sd = Parameter([1.0] * species.size, Scale(LEAST_PRODUCTIVITY_SD), labels=[labels])
-        self._among = Pattern(species.size, *np.tril_indices(0 if process.is_diagonal else species.size))
+        self._pairs = [[f"{labels[a]}, {labels[b]}" for b, a in zip(*np.tril_indices(species.size, -1), strict=True)]]
+        self.productivity_partial_correlation = None
+        if correlated and species.size > 1:
+            limits = Closed(-MAX_CORRELATION, MAX_CORRELATION)
+            self.productivity_partial_correlation = Parameter([0.0] * len(self._pairs[0]), limits, labels=self._pairs)
+        is_diagonal = process.is_diagonal and not correlated
+        self._among = Pattern(species.size, *np.tril_indices(0 if is_diagonal else species.size))
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -121,7 +132,7 @@ class Shocks(SumOfProducts):
 
     def _factors(self) -> list[Tensor]:
         first = (self.stages.ones.cumsum(0) == 1).to(torch.float64)
-        blocks = torch.stack([torch.diag(self.productivity_sd.value**-2), torch.cholesky_inverse(self._root())])
+        blocks = torch.stack([torch.cholesky_inverse(self._productivity_root()), torch.cholesky_inverse(self._root())])
         rows, cols = self._among.indices(first.device)
         return [torch.stack([first, 1 - first]), blocks.flatten(1).index_select(1, rows * self.species.size + cols)]
 
@@ -129,16 +140,29 @@ class Shocks(SumOfProducts):
         return self._sandwich(self._factors())
 
     def logdet(self) -> Tensor:
-        return -2 * (self.productivity_sd.value.log().sum() + self.stages.steps.size * self._root().diag().log().sum())
+        first, later = (root.diag().log().sum() for root in (self._productivity_root(), self._root()))
+        return -2 * (first + self.stages.steps.size * later)
+
+    def derived(self) -> dict[str, Derived]:
+        if (partial := self.productivity_partial_correlation) is None:
+            return {}
+        root = cholesky_factor(partial.value, self.species.size)
+        correlations = (root @ root.T)[pair_indices(len(root), root.device)]
+        return {"productivity_correlation": Derived(correlations, self._pairs, Open(-1.0, 1.0))}
 
     @torch.no_grad()
     def solve(self, b: Tensor) -> Tensor:
-        root = self._root()
-        return self._by_stage(self.productivity_sd.value**2, root @ root.T, b)
+        first, later = self._productivity_root(), self._root()
+        return self._by_stage(first @ first.T, later @ later.T, b)
 
     @torch.no_grad()
     def colour(self, noise: Tensor) -> Tensor:
-        return self._by_stage(self.productivity_sd.value, self._root(), noise)
+        return self._by_stage(self._productivity_root(), self._root(), noise)
+
+    @once_per_evaluation
+    def _productivity_root(self) -> Tensor:
+        sd, partial = self.productivity_sd.value, self.productivity_partial_correlation
+        return torch.diag(sd) if partial is None else sd[:, None] * cholesky_factor(partial.value, len(sd))
 
     @once_per_evaluation
     def _root(self) -> Tensor:
@@ -149,46 +173,9 @@ class Shocks(SumOfProducts):
 
     def _by_stage(self, first: Tensor, later: Tensor, x: Tensor) -> Tensor:
         stages = x.reshape(self.stages.size, self.species.size, -1)
-        return torch.cat([first[:, None] * stages[:1], later @ stages[1:]]).reshape(x.shape)
+        return torch.cat([first @ stages[:1], later @ stages[1:]]).reshape(x.shape)
 
     def _index(self) -> None:
         with torch.no_grad():
             self._sandwich = Sandwich([pattern for _, pattern in self._axes()], self._factors(), None)
         self.pattern = self._sandwich.pattern
-
-
-def community_paths(time: str, species: str, interactions: Interactions) -> Operator:
-    return _Inflow(time, lagged=True) * _Transition(species, interactions) + _Inflow(time, lagged=False)
-
-
-@final
-class _Inflow(Elementary):
-    """Into each time: from the time before, or else from the productivity."""
-
-    def __init__(self, axis: str, *, lagged: bool) -> None:
-        super().__init__(axis)
-        self.lagged = lagged
-
-    def _entries(self, along: Precision) -> sp.coo_array:
-        targets = np.arange(1 + self.lagged, along.size)
-        sources = targets - 1 if self.lagged else 0 * targets
-        return sp.coo_array((np.ones(len(targets)), (targets, sources)), shape=(along.size, along.size))
-
-
-@final
-class _Transition(Elementary):
-    """I + B. Where B is diagonal only that is stored, which can leave the species as separate, smaller problems."""
-
-    def __init__(self, axis: str, interactions: Interactions) -> None:
-        super().__init__(axis)
-        self.interactions = interactions
-        self._is_diagonal = interactions.form == "diagonal" or interactions.rank == 0
-
-    def _entries(self, along: Precision) -> sp.coo_array:
-        return sp.coo_array(np.eye(along.size) if self._is_diagonal else np.ones((along.size, along.size)))
-
-    def _values(self) -> Tensor:
-        matrix = self.interactions()
-        if self._is_diagonal:
-            return 1 + matrix.diagonal()
-        return (matrix + torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)).reshape(-1)

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from spatiotorch.domains.tree import Tree
 from spatiotorch.errors import InputError
+from spatiotorch.flags import require_flags
 from spatiotorch.linalg import Pattern
 from spatiotorch.linalg.structure import Arrays, Structure, take
 from spatiotorch.linalg.unsymmetric import GeneralSolver, Solve
@@ -56,6 +57,7 @@ class Evolution(SumOfProducts):
         variables: Variables | None = None,
         share_theta: bool = False,
     ) -> None:
+        require_flags(share_theta=share_theta)
         super().__init__()
         if process not in ("ornstein_uhlenbeck", "brownian"):
             raise InputError(f"The process must be ornstein_uhlenbeck or brownian, not {process!r}.")

@@ -136,7 +136,7 @@ class MeshPrecision(Precision, ABC):
         mesh = self.mesh
         advice = "Use a coarser mesh: a larger `cutoff` or `max_edge`, or fewer `knots`."
         require_room(mesh.n_vertices * BYTES_PER_VERTEX, f"A field on a mesh of {mesh.n_vertices:,} vertices", advice)
-        elements = mesh.elements(weights)
+        elements, self._triangle_weights = mesh.elements(weights), weights
         mass = elements.mass if weights is None else mesh.elements().mass
         stiffness = [elements.stiffness] if self.anisotropy is None else [elements.xx, elements.xy, elements.yy]
         self._parts = [sparse.diags_array(mass, format="csr"), *stiffness]

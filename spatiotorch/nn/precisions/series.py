@@ -15,13 +15,14 @@ from torch import Tensor
 
 from spatiotorch.domains.axis import Axis
 from spatiotorch.linalg import Pattern
+from spatiotorch.nn.capabilities import OverTime
 from spatiotorch.nn.constraints import Open
 from spatiotorch.nn.parameter import Parameter
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.indicators import indicator
 
 
-class Series(Precision, ABC):
+class Series(Precision, OverTime, ABC):
     """Covers every `step` of the column `name` from its first value to its last, and on to any `extra` times.
 
     The column has numbers, dates or an ordered factor. Unless `step` is set, dates and decimal years give their own.

@@ -16,10 +16,12 @@ from spatiotorch.errors import InputError
 from spatiotorch.nn.kernels.inputs import Inputs
 from spatiotorch.nn.kernels.relatedness import Related
 from spatiotorch.nn.kernels.species import CorrelationPrior, Sharing, SpeciesCovariance
+from spatiotorch.nn.precisions.barrier import Barrier
+from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.basis import BasisComponents
-from spatiotorch.nn.precisions.coregionalised import Coregionalised, MeshComponents
+from spatiotorch.nn.precisions.coregionalised import Coregionalised, MeshComponents, SharedComponents
 from spatiotorch.nn.precisions.indicators import indicator, row_kronecker
-from spatiotorch.nn.precisions.matern import MeshPrecision
+from spatiotorch.nn.precisions.matern import Matern
 from spatiotorch.nn.terms.base import Design, Read, Start, Term
 
 SIZE = 20
@@ -95,12 +97,13 @@ class BasisProcess(CoregionalisedTerm):
 class CoregionalisedField(CoregionalisedTerm):
     """A spatial field for each species, made of copies of `matern` that have a range each and share any anisotropy.
 
-    The other arguments are those of `GaussianProcess`.
+    Any precision but a `Matern` or a `Barrier` is not copied, so the species share its parameters. The other arguments
+    are those of `GaussianProcess`.
     """
 
     def __init__(
         self,
-        matern: MeshPrecision,
+        matern: Precision,
         *,
         species: str | None = None,
         correlated: bool | Related = False,
@@ -109,6 +112,6 @@ class CoregionalisedField(CoregionalisedTerm):
         variance: float | None = None,
         correlation_prior: CorrelationPrior | None = None,
     ) -> None:
-        super().__init__(
-            MeshComponents(matern, Sharing(species, correlated, factors, only, variance, correlation_prior))
-        )
+        sharing = Sharing(species, correlated, factors, only, variance, correlation_prior)
+        has_one_range = isinstance(matern, Matern | Barrier)
+        super().__init__((MeshComponents if has_one_range else SharedComponents)(matern, sharing))  # type: ignore[arg-type]

@@ -4,10 +4,13 @@
 
 Row p of A is productivity_mean[p] + productivity_sd[p] × a field with the spatial correlation R, and E[t] has the
 covariance Σ ⊗ R. The latent values are A and then X, with the precision of one site's path model ⊗ R⁻¹.
+
+Covariates w and z of the time that is reached add growth · w to A, and Σ z[k] interaction_change[k] to B. Movement with
+the rates G multiplies each time's departure from the mean of X by (I - G)⁻¹, after growth and the process errors.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import final
+from typing import Literal, cast, final
 
 import numpy as np
 import pandas as pd
@@ -16,17 +19,27 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.formulas.collinearity import absorbed_columns
+from spatiotorch.messages import listing
+from spatiotorch.nn.at_places import Slopes, optional_table
+from spatiotorch.nn.capabilities import Gompertz, HasInteractions, HasPaths
 from spatiotorch.nn.constraints import Real, Scale
 from spatiotorch.nn.interactions.base import Bounds, Interactions, host
 from spatiotorch.nn.interactions.covariance import ProcessCovariance, Structure
-from spatiotorch.nn.interactions.forms import Form, interaction_matrix
+from spatiotorch.nn.interactions.covariates import Covariates, varies
+from spatiotorch.nn.interactions.forms import Form
+from spatiotorch.nn.interactions.known_structure import interactions_of
+from spatiotorch.nn.interactions.operators import AtEachPlace, Change, Inflow, Modifier, OneSpecies, Transition
 from spatiotorch.nn.interactions.search import search
 from spatiotorch.nn.interactions.series import pooled_series
 from spatiotorch.nn.parameter import Derived, Parameter
 from spatiotorch.nn.paths.axes import Steps
+from spatiotorch.nn.paths.gompertz import MOVEMENT_LEFT_OUT
+from spatiotorch.nn.paths.operators import Identity, Operator
 from spatiotorch.nn.paths.precision import PathPrecision
+from spatiotorch.nn.paths.separable import named_axes
 from spatiotorch.nn.precisions.base import Precision
-from spatiotorch.nn.precisions.dynamics import LEAST_PRODUCTIVITY_SD, Shocks, Species, Stages, community_paths
+from spatiotorch.nn.precisions.dynamics import LEAST_PRODUCTIVITY_SD, Shocks, Species, Stages
 from spatiotorch.nn.precisions.indicators import level_indicator, rows_at
 from spatiotorch.nn.precisions.kronecker import Kronecker
 from spatiotorch.nn.terms.base import Design, Start, Term
@@ -36,7 +49,7 @@ from spatiotorch.tables import Levels
 
 
 @final
-class Dynamics(MultiStartTerm):
+class Dynamics(MultiStartTerm, HasPaths, HasInteractions):
     """The `LatentModel` takes its `time` and `species` from this term, unless it is given others.
 
     The term carries each species' level, so a coefficient of a `Fixed` beside it that would repeat a level, such as
@@ -46,16 +59,25 @@ class Dynamics(MultiStartTerm):
         space: the spatial correlation, such as a `Matern`.
         time, species: the columns. Species are in the order of a categorical column, or else sorted.
         rank: the number of regulated axes; by default, of species.
-        form, bounds: the form of B, and the limits of its eigenvalues if it is real or diagonal.
+        form, bounds: the form of B, and the limits of its eigenvalues if it is real or diagonal. The form may also be
+            a module whose `forward()` gives B.
+        links: or else a food web, as in ["urchin -> kelp"]. Each species regulates itself, within `bounds`, the
+            listed effects are estimated, and the rest are zero.
         process_covariance: "full", "diagonal", "scalar", or a number of factors beside a diagonal.
         step, extra: the interval between times, and unsampled times to reach.
         without: species that take no part, such as one that was never caught. The term adds nothing to their rows.
+        growth: a formula of covariates of the growth rate, with coefficients for each species.
+        interactions_by: a formula of covariates with which B changes. Each may vary in time or in space.
+        covariates: their values at every time, of which each vertex takes the nearest row; by default those of the
+            observations. Without coordinates they are the same everywhere, and without a time column, always.
+        productivity_covariance: "diagonal", or "full" for productivities that are correlated among species.
+        movement: a `graphical.Movement` for all species, or one for each of some species by name.
 
     Attributes:
         interactions, process: after `setup`, the modules that give B and Σ when called.
     """
 
-    precision: Kronecker
+    precision: Precision
     centre: Tensor
     reference: Tensor
 
@@ -66,12 +88,18 @@ class Dynamics(MultiStartTerm):
         species: str,
         *,
         rank: int | None = None,
-        form: Form = "real",
+        form: Form | torch.nn.Module = "real",
         bounds: Bounds | None = None,
         process_covariance: Structure = "full",
         step: float = 1,
         extra: Sequence[object] = (),
         without: Sequence[object] = (),
+        links: Sequence[str] | None = None,
+        growth: str | None = None,
+        interactions_by: str | None = None,
+        covariates: pd.DataFrame | None = None,
+        productivity_covariance: Literal["diagonal", "full"] = "diagonal",
+        movement: Operator | Mapping[str, Operator] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(space, Precision):
@@ -80,7 +108,16 @@ class Dynamics(MultiStartTerm):
             )
         self.space, self.time, self.species = space, time, species
         self.rank, self.form, self.bounds, self.process_covariance = rank, form, bounds, process_covariance
-        self.without = list(without)
+        self.without, self.links = list(without), links if isinstance(links, str | None) else list(links)
+        if productivity_covariance not in ("diagonal", "full"):
+            raise InputError(f"`productivity_covariance` must be diagonal or full, not {productivity_covariance!r}.")
+        self._correlated = productivity_covariance == "full"
+        formulas = {"growth": growth, "interactions_by": interactions_by}
+        self._formulas = {name: Slopes(text, name) for name, text in formulas.items() if text is not None}
+        self._table = optional_table(covariates, "covariates")
+        if self._table is not None and not self._formulas:
+            raise InputError("`covariates` are for `growth` or `interactions_by`. Give one of those a formula.")
+        self._movers, self.movement = _movements(movement)
         self.steps = Steps(time, step=step, extra=extra)
         self._observations: pd.DataFrame | None = None
         self._held: list[Fixed] = []
@@ -92,14 +129,18 @@ class Dynamics(MultiStartTerm):
     def setup(self, table: pd.DataFrame) -> None:
         self.levels = Levels(table[~rows_at(table, self.species, self.without)], self.species)
         labels = self.levels.labels
-        self.interactions: Interactions = interaction_matrix(labels, self.rank, self.form, self.bounds)
+        self.interactions: Interactions = interactions_of(labels, self.rank, self.form, self.bounds, self.links)
         self.process = ProcessCovariance(labels, self.process_covariance)
         self.productivity_mean = Parameter([0.0] * len(labels), labels=[labels], reported=False)
         self.initial_offset = Parameter([0.0] * len(labels), labels=[labels], reported=False)
-        shocks = Shocks(Stages(self.steps), Species(self.levels, self.without), self.process)
+        shocks = Shocks(Stages(self.steps), Species(self.levels, self.without), self.process, self._correlated)
         self.productivity_sd = shocks.productivity_sd
-        paths = community_paths(self.time, self.species, self.interactions)
-        self.precision = Kronecker(PathPrecision(paths, shocks), self.space)
+        shocks.stages.covariates = self._covariates = self._learn_covariates(table)
+        paths = self._paths() + Inflow(self.time, "productivity")
+        if self._is_local:
+            self.precision = Kronecker(PathPrecision(paths, shocks), self.space)
+        else:
+            self.precision = PathPrecision(paths, Kronecker(shocks, self.space))
         self.precision.setup(table)
         self.register_buffer("centre", torch.zeros(len(labels), dtype=torch.float64))
         self.register_buffer("reference", torch.zeros(len(labels), dtype=torch.float64))
@@ -110,7 +151,7 @@ class Dynamics(MultiStartTerm):
         for term in terms.values():
             if table is not None and isinstance(term, Fixed):
                 levels = level_indicator(self.levels, self.without, table).toarray()
-                for entry in _absorbed(levels, term.formula(table)):
+                for entry in absorbed_columns(levels, term.formula(table)):
                     term._absorb(entry)
                     self._held.append(term)
 
@@ -159,6 +200,8 @@ class Dynamics(MultiStartTerm):
     def latent_mean(self) -> Tensor:
         interactions = self.interactions()
         productivity, offset = self.means(interactions)
+        if self._covariates is not None:
+            return self._mean_with_covariates(interactions, productivity, offset)
         # From the first n means come the next n, by n steps at once: x[t + n] = added + carried x[t].
         path, added = (productivity + offset)[None], productivity
         carried = interactions + torch.diag(torch.ones_like(added))
@@ -167,6 +210,22 @@ class Dynamics(MultiStartTerm):
             added, carried = added + carried @ added, carried @ carried
         stages = torch.cat([productivity[None], path[: self.steps.size]])
         return stages[:, :, None].expand(-1, -1, self.space.size).reshape(-1)
+
+    def as_paths(self) -> PathPrecision:
+        """The log densities by time and species, and by place too if the dynamics differ among places or join them."""
+        axes = [self.steps, Species(self.levels, self.without), *([] if self._is_local else [self.space])]
+        paths = PathPrecision(self._paths(), Kronecker(*axes)).to(self.centre.device)
+        for product in reversed([module for module in paths.modules() if isinstance(module, Kronecker)]):
+            product._index()
+        paths._index()
+        return paths
+
+    def gompertz(self) -> Gompertz:
+        matrix, has_rank = self.interactions(), self.interactions.form not in ("links", "module")
+        caveats = ["This is where the covariates of the dynamics are zero."] * bool(self._formulas)
+        caveat = " ".join(caveats + [MOVEMENT_LEFT_OUT] * bool(self._movers))
+        rank = self.interactions.rank if has_rank else None
+        return Gompertz(self.levels.values, matrix, self.process(), self.means(matrix)[0], rank, caveat)
 
     def derived(self) -> dict[str, Derived]:
         productivity, offset = self.means(self.interactions())
@@ -179,6 +238,71 @@ class Dynamics(MultiStartTerm):
             "process_covariance": lambda matrix, fixed: self.process.assign(matrix, fixed=fixed),
         }
 
+    @property
+    def _is_local(self) -> bool:
+        return not self._movers and not any(modifier.is_spatial for modifier in self._modifiers)
+
+    def _learn_covariates(self, table: pd.DataFrame) -> Covariates | None:
+        self._modifiers: list[Modifier] = []
+        if not self._formulas:
+            return None
+        self.steps.setup(table)
+        self.space.setup(table)
+        covariates = Covariates(self._formulas, table if self._table is None else self._table, self.steps, self.space)
+        labels, units = self.levels.labels, {}
+        for (name, slopes), values in zip(self._formulas.items(), covariates.values.arrays, strict=True):
+            if constant := [n for n, own in zip(slopes.names, values.T, strict=True) if not varies(own.ravel(), 0)]:
+                raise InputError(f"'{constant[0]}' of `{name}` is the same at every time and place. Remove it.")
+            units[name] = torch.tensor(np.square(values).mean(axis=(0, 1)) ** -0.5)
+        if (unit := units.get("growth")) is not None:
+            axes = [labels, self._formulas["growth"].names]
+            self.growth = Parameter(0 * unit.repeat(len(labels), 1), Real(unit, linear=True), labels=axes)
+        if (unit := units.get("interactions_by")) is not None:
+            self._modifiers = [Modifier(covariates, position) for position in range(len(unit))]
+            self._changing = self.interactions.nonzero | np.eye(len(labels), dtype=bool)
+            pairs = [f"{labels[target]}, {labels[source]}" for target, source in np.argwhere(self._changing)]
+            axes = [self._formulas["interactions_by"].names, pairs]
+            zeros = unit.new_zeros(len(unit), len(pairs))
+            self.interaction_change = Parameter(zeros, Real(0.1 * unit[:, None]), labels=axes)
+        return covariates
+
+    def _paths(self) -> Operator:
+        """All but those from the productivity."""
+        time, species, (*_, space) = self.time, self.species, named_axes(self.space)
+        paths = Inflow(time, "previous") * Transition(species, self.interactions)
+        for position, modifier in enumerate(self._modifiers):
+            change = Change(species, self.interaction_change, position, self._changing)
+            if modifier.is_spatial:
+                paths += Inflow(time, "previous") * change * AtEachPlace(space, modifier)
+            else:
+                paths += Inflow(time, "previous", modifier) * change
+        same = Inflow(time, "same")
+        for name, movement in zip(self._movers, self.movement, strict=True):
+            if name is not None and name not in self.levels.labels:
+                raise InputError(f"`movement` names '{name}', but the species are {listing(self.levels.labels, 25)}.")
+            who = Identity() if name is None else OneSpecies(species, self.levels.labels.index(name))
+            paths += same * who * cast(Operator, movement)
+        return paths
+
+    def _mean_with_covariates(self, interactions: Tensor, productivity: Tensor, offset: Tensor) -> Tensor:
+        assert self._covariates is not None
+        size, times = len(productivity), self.steps.size
+        values = [each.expand(times, -1, -1) for each in self._covariates.values.on(offset.device)]
+        added = productivity.expand(times, 1, -1)
+        if "growth" in self._formulas:
+            added = added + values[0] @ self.growth.value.T
+        carried = (interactions + torch.diag(torch.ones_like(offset))).expand(times, 1, -1, -1)
+        if self._modifiers:
+            places = torch.tensor(np.flatnonzero(self._changing), device=offset.device)
+            changes = offset.new_zeros(len(self._modifiers), size**2).index_add(
+                1, places, self.interaction_change.value
+            )
+            carried = carried + (values[-1] @ changes).unflatten(2, (size, size))
+        stages = [productivity[None], added[0] + offset]
+        for matrix, growth in zip(carried[1:], added[1:], strict=True):
+            stages.append(growth + (matrix * stages[-1][:, None]).sum(2))
+        return torch.cat([stage.expand(self.space.size, -1).T.reshape(-1) for stage in stages])
+
     def _positions(self, design: Design) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, sp.csr_matrix]]:
         """The rows that take part, and the step, the species and the projection in space of each."""
         assert design.matrix is not None
@@ -189,28 +313,14 @@ class Dynamics(MultiStartTerm):
         return seen, (stage - 1, species, sp.csr_matrix(in_space, shape=(matrix.shape[0], vertices)))
 
 
+def _movements(given: object) -> tuple[list[str | None], torch.nn.ModuleList]:
+    """The species that each movement is for, with None for all, and the movements."""
+    by_species = {} if given is None else given if isinstance(given, Mapping) else {None: given}
+    if not all(isinstance(movement, Operator) for movement in by_species.values()):
+        raise InputError("`movement` takes a graphical.Movement, or a dict of them by species.")
+    return [None if name is None else str(name) for name in by_species], torch.nn.ModuleList(by_species.values())
+
+
 def _unless_set(parameter: Parameter, shift: Tensor) -> Tensor:
     """A value or a prior from the user is for the parameter itself, which must then not be shifted."""
     return 0 * shift if parameter.priors else shift.masked_fill(parameter.chosen, 0.0)
-
-
-def _absorbed(levels: np.ndarray, matrix: np.ndarray) -> list[int]:
-    """The columns that repeat a level. Those that merely repeat one another are the user's to fix or remove."""
-    plain = {
-        entry for entry in range(matrix.shape[1]) if matrix[:, entry].any() and _repeating(levels, matrix[:, [entry]])
-    }
-    collinear = set(_repeating(levels[:, :0], matrix)) - plain
-    return [entry for entry in _repeating(levels, matrix) if entry not in collinear]
-
-
-def _repeating(levels: np.ndarray, matrix: np.ndarray) -> list[int]:
-    """The columns of `matrix` that are combinations of `levels` and of later columns."""
-    basis, repeating = levels / np.linalg.norm(levels, axis=0), []
-    for entry in reversed(range(matrix.shape[1])):
-        left = matrix[:, entry] - basis @ (basis.T @ matrix[:, entry])
-        left -= basis @ (basis.T @ left)
-        if np.linalg.norm(left) <= 1e-9 * np.linalg.norm(matrix[:, entry]):
-            repeating.append(entry)
-        else:
-            basis = np.column_stack([basis, left / np.linalg.norm(left)])
-    return repeating

@@ -8,8 +8,10 @@ import pandas as pd
 import scipy.sparse as sp
 
 from spatiotorch.errors import InputError, TooLargeError
+from spatiotorch.flags import require_flags
 from spatiotorch.formulas.expression import Expression
 from spatiotorch.formulas.factors import factor_of, grouped_column
+from spatiotorch.nn.capabilities import VariesBy
 from spatiotorch.nn.parameter import Parameter
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.kronecker import Kronecker
@@ -23,7 +25,7 @@ from spatiotorch.tables.levels import Levels
 MAX_LEVELS = 100
 
 
-class Field(Term):
+class Field(Term, VariesBy):
     """A spatial or spatio-temporal field, a random intercept or a series, as the precision decides.
 
     Args:
@@ -39,6 +41,7 @@ class Field(Term):
     precision: Precision
 
     def __init__(self, precision: Precision, *, by: str | None = None, scaled: bool = True) -> None:
+        require_flags(scaled=scaled)
         if not isinstance(precision, Precision):
             raise InputError(f"Field takes a precision, such as nn.Matern(mesh), not a {type(precision).__name__}.")
         super().__init__(Scaled(precision) if scaled else precision)
@@ -67,6 +70,9 @@ class Field(Term):
         self._size_of_by = float(np.sqrt(np.mean(self.by(table) ** 2)))
         if self._size_of_by == 0:
             raise InputError(f"'{self.by.text}' is zero in every row, so its coefficient cannot vary. Remove it.")
+
+    def multiplier(self, table: pd.DataFrame) -> np.ndarray:
+        return np.ones(len(table)) if self.by is None or self.levels is not None else self.by(table)
 
     def design(self, table: pd.DataFrame) -> Design:
         matrix = self.precision.project(table)

@@ -16,7 +16,7 @@ def add_geometry(frame: pd.DataFrame, shapes: np.ndarray, crs: str | None) -> pd
     import pyproj
     import shapely
 
-    shapes = np.where(shapely.is_empty(shapes), None, shapes)
+    shapes = np.where(shapely.is_empty(shapes), np.array(None), shapes)
     in_degrees = crs is not None and pyproj.CRS(crs).is_geographic
     bounds = shapely.bounds(shapes)
     # A shape that is cut at 180° would have its centroid on the other side of the Earth.

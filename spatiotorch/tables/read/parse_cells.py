@@ -97,7 +97,7 @@ def convert(
 
     `delimiter` is None for a worksheet.
     """
-    headings, width, columns = list(given), max(1, _CELLS_IN_A_BLOCK // len(places)), {}
+    headings, width, columns = list(given), max(1, _CELLS_IN_A_BLOCK // len(places)), dict[str, Any]()
     for start in range(0, len(headings), width):
         block = _Block([given[heading] for heading in headings[start : start + width]], missing)
         columns |= {heading: _Column(block, i) for i, heading in enumerate(headings[start : start + width])}

@@ -211,7 +211,7 @@ def _netcdf_frame(path: Path, data: bytes, layer: Any) -> pd.DataFrame:
         dataset, undated = _with_dates(dataset)
         axes = _spatial_axes(dataset)
         is_raster = bool(axes) and all(axis in dataset.dims for axis in axes)
-        keep = xarray.DataArray(True)
+        keep: Any = xarray.DataArray(True)
         if is_raster:
             # A cell that is empty at some times only keeps its rows, or a total would shrink at those times.
             maps = [each for each in dataset.data_vars.values() if set(axes) <= set(each.dims)]

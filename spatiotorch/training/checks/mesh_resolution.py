@@ -13,9 +13,12 @@ import torch
 
 from spatiotorch.laplace.posterior import Posterior
 from spatiotorch.messages import listing
+from spatiotorch.nn.capabilities import spatial_precisions
 from spatiotorch.nn.model import Slot
+from spatiotorch.nn.parameter import Parameter
+from spatiotorch.nn.precisions.anisotropy import Anisotropy
+from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.coregionalised import MeshComponents
-from spatiotorch.nn.precisions.matern import MeshPrecision
 from spatiotorch.results.record import Check
 
 # At this many edges to a range, neighbouring vertices are correlated by about 0.3.
@@ -29,19 +32,20 @@ CAVEAT = "the mesh is coarse for the fitted range"
 def mesh_checks(posterior: Posterior, table: pd.DataFrame) -> list[Check]:
     """A note if any field that is not zero has a range too short for its mesh. No row may have weight 0."""
     model = posterior.model
-    if not any(isinstance(module, MeshPrecision | MeshComponents) for module in model.modules()):
+    if not spatial_precisions(model):
         return []
     observed = model.observe(table)
     least = NEGLIGIBLE * model.likelihood.predictor_scale(observed.y, **observed.extras)
     coarse: dict[tuple[float, float, bool], list[str]] = {}
     for slot in model.slots:
         for field, reach, rows in _fields(slot, table, least):
-            anisotropy = field.anisotropy
-            if anisotropy is not None:
+            assert field.mesh is not None
+            anisotropy = getattr(field, "anisotropy", None)
+            if isinstance(anisotropy, Anisotropy):
                 reach /= float(anisotropy.derived()["anisotropy_ratio"].value.sqrt())
             edge = float(np.median(field.mesh._edges_at(rows)))
             if reach < LEAST_EDGES_PER_RANGE * edge and _spread(posterior, slot, rows) > least:
-                coarse.setdefault((reach, edge, anisotropy is not None), []).append(f"'{slot.name}'")
+                coarse.setdefault((reach, edge, isinstance(anisotropy, Anisotropy)), []).append(f"'{slot.name}'")
     if not coarse:
         return []
     findings = [
@@ -57,17 +61,17 @@ def mesh_checks(posterior: Posterior, table: pd.DataFrame) -> list[Check]:
     return [Check("mesh", "note", message, {"": CAVEAT})]
 
 
-def _fields(slot: Slot, table: pd.DataFrame, least: float) -> Iterator[tuple[MeshPrecision, float, pd.DataFrame]]:
+def _fields(slot: Slot, table: pd.DataFrame, least: float) -> Iterator[tuple[Precision, float, pd.DataFrame]]:
     """Each of a term's fields on a mesh, with its range and the rows that it applies to."""
-    for module in slot.term.modules():
-        if isinstance(module, MeshPrecision):
-            yield module, float(module.range.value), table
-        elif isinstance(module, MeshComponents):
+    for module in spatial_precisions(slot.term):
+        if isinstance(module, MeshComponents):
             ranges = module.range.value.reshape(-1)
             present = module.species.loadings().abs().amax(0) > least
             rows = table[module.sharing.codes(table) >= 0]
             if len(rows) and present.any():
                 yield module._hidden[0], float(ranges[present].min()), rows
+        elif isinstance(reach := getattr(module, "range", None), Parameter):
+            yield module, float(reach.value.min()), table
 
 
 def _spread(posterior: Posterior, slot: Slot, rows: pd.DataFrame) -> float:

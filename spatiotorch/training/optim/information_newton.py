@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from spatiotorch.errors import NumericalError
+from spatiotorch.flags import require_flags
 from spatiotorch.laplace.module import Laplace
 from spatiotorch.laplace.tolerances import FINEST
 from spatiotorch.nn.torch_layers import set_evaluation_mode
@@ -49,6 +50,7 @@ class InformationNewton(torch.optim.Optimizer):
 
     def __init__(self, laplace: Laplace, *, standard_errors: bool = True) -> None:
         # A torch optimiser refuses an empty list, but a model may have nothing to estimate.
+        require_flags(standard_errors=standard_errors)
         super().__init__([{"params": list(laplace.parameters())}], {})
         self.objective = Objective(laplace)
         self.standard_errors = standard_errors

@@ -1,4 +1,4 @@
-"""The checks that every family inherits. A subclass gives `make` and, from SciPy, `oracle`."""
+"""The checks that every family inherits, beyond the public ones. A subclass gives `make` and, from SciPy, `oracle`."""
 
 import pickle
 
@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import integrate
 from torch.testing import assert_close
 
 from spatiotorch.errors import InputError
 from spatiotorch.nn.likelihoods.base import Likelihood
 from spatiotorch.nn.likelihoods.support import Support
+from spatiotorch.testing import LikelihoodContract
 from tests.stand_in import StandIn
 
 
@@ -35,8 +35,9 @@ def slopes(output, inputs):
     return torch.autograd.grad(output, inputs, materialize_grads=True, create_graph=True)
 
 
-class FamilyContract:
+class FamilyContract(LikelihoodContract):
     trials = None
+    tolerance = 1e-9
 
     def make(self):
         raise NotImplementedError
@@ -44,6 +45,10 @@ class FamilyContract:
     def oracle(self, y, eta):
         """The log density and the cdf, from NumPy arrays."""
         raise NotImplementedError
+
+    @property
+    def outcomes(self):
+        return None if self.trials is None else range(int(self.trials) + 1)
 
     def extra(self, rows):
         return {} if self.trials is None else {"trials": torch.full((rows,), self.trials, dtype=torch.float64)}
@@ -64,26 +69,6 @@ class FamilyContract:
         parts = family.kernel(y, eta, **extra) + family.normaliser(y, **extra)
         assert_close(parts, tensor(log_density), rtol=1e-11, atol=1e-11)
         assert_close(family.cdf(y, eta, **extra), tensor(cdf), rtol=1e-10, atol=1e-12)
-
-    @torch.no_grad()
-    def test_density_sums_to_one_and_gives_the_moments(self):
-        family, eta = self.make(), self.predictors(1)
-        grid = np.linspace(-36, 36, 1441)
-        y, jacobian = {
-            Support.REAL: (np.sinh(grid), np.cosh(grid)),
-            Support.PROPORTION: (1 / (1 + np.exp(-grid)), 0.25 / np.cosh(grid / 2) ** 2),
-            Support.COUNT: (np.arange(600.0 if self.trials is None else self.trials + 1), None),
-        }.get(family.support, (np.exp(grid / 1.2 - 20), np.exp(grid / 1.2 - 20) / 1.2))
-        density = family.log_prob(tensor(y), eta, **self.extra(1)).exp().numpy()
-        moments = [
-            (y**k * density).sum() if jacobian is None else integrate.trapezoid(y**k * density * jacobian, grid)
-            for k in range(3)
-        ]
-        if family.support is Support.NON_NEGATIVE:
-            moments[0] += family.log_prob(tensor([0.0]), eta).exp().item()
-        assert moments[0] == pytest.approx(1, rel=1e-9)
-        assert family.mean(eta, **self.extra(1)).item() == pytest.approx(moments[1], rel=1e-9)
-        assert family.variance(eta, **self.extra(1)).item() == pytest.approx(moments[2] - moments[1] ** 2, rel=1e-9)
 
     @torch.no_grad()
     def test_cdf_jumps_by_the_mass(self):
