@@ -66,3 +66,8 @@ KELP = {"responses": ["urchin", "kelp"], "family": "exact", "axes": {"year": "or
 @cache
 def kelp_fit():
     return fitted(kelp_series(), **KELP)
+
+
+def written_rates(neighbours, areas, rate, preference):
+    numbers = rate * neighbours * np.exp((preference[:, None] - preference) / 2)
+    return (numbers - np.diag(numbers.sum(axis=0))) / areas[:, None]

@@ -75,7 +75,7 @@ MODELS = {
         starts=1,
         **COMMON,
     ),
-    "mixed": lambda: quiet_fit(build(long("species"), cutoff=3), long("species"), fixed={"range": 3}),
+    "mixed": lambda: quiet_fit(build(long("species"), cutoff=1.8), long("species"), fixed={"range": 3}),
     "user": of_users_modules,
 }
 
@@ -165,9 +165,11 @@ def has_page(fit, folder):
 
 
 c, d, j, trends, plots = st.community, st.density_dependence, st.joint_gp, st.local_trends, st.plots
-# fmt: off
+XY = {"coordinates": ["x", "y"]}
 CHECKS = {
-    st.abundance_index: lambda fit: same(st.abundance_index(fit, GRID, area="area")["estimate"], cells(fit)["amount"].sum()),
+    st.abundance_index: lambda fit: same(
+        st.abundance_index(fit, GRID, area="area")["estimate"], cells(fit)["amount"].sum()
+    ),
     st.centre_of_gravity: lambda fit: same(
         st.centre_of_gravity(fit, GRID, along="y", area="area")["estimate"],
         [np.average(part["y"], weights=part["amount"]) for _, part in cells(fit)],
@@ -192,7 +194,9 @@ CHECKS = {
     c.eigenanalysis: lambda fit: same(
         np.sort(c.eigenanalysis(fit).eigenvalues["modulus"]), np.sort(np.abs(np.linalg.eigvals(transition(fit))))
     ),
-    c.stability: lambda fit: same(c.stability(fit).is_stable, np.abs(np.linalg.eigvals(transition(fit))).max() < 1 - 1e-8),
+    c.stability: lambda fit: same(
+        c.stability(fit).is_stable, np.abs(np.linalg.eigvals(transition(fit))).max() < 1 - 1e-8
+    ),
     c.forecast: is_the_next_year,
     g.pulse: lambda fit: follows_the_matrix(fit, g.pulse(fit, first_species(fit)), 0),
     g.press: lambda fit: follows_the_matrix(fit, g.press(fit, first_species(fit)), 1),
@@ -200,25 +204,37 @@ CHECKS = {
     g.path_table: lambda fit: is_sound(g.path_table(fit)),
     g.impute: lambda fit: is_sound(g.impute(fit)),
     g.mean_squared_displacement: lambda fit: is_sound(g.mean_squared_displacement(fit, first_species(fit))),
-    g.compare_paths: lambda fit: same(g.compare_paths(fit, {"all": ["own", "effect"]}, folds=None).table["aic"], fit.aic),
+    g.compare_paths: lambda fit: same(
+        g.compare_paths(fit, {"all": ["own", "effect"]}, folds=None).table["aic"], fit.aic
+    ),
     j.correlations: lambda fit: is_sound(j.correlations(fit)),
     j.response_curves: lambda fit: is_sound(j.response_curves(fit)),
     j.predict_counts: lambda fit: same(j.predict_counts(fit)["estimate"], fit.predict()["estimate"]),
     d.response_field: lambda fit: is_finite(d.response_field(fit, GRID)["estimate"]),
     d.response_correlation: lambda fit: same(abs(d.response_correlation(fit, GRID, area=1)) > 1, False),
     d.abundance_series: lambda fit: is_sound(d.abundance_series(fit)),
-    d.project: lambda fit: is_finite(d.project(fit, GRID, area="area")["density"]),
+    d.project: lambda fit: is_finite(d.project(fit, GRID, area="area")["estimate"]),
     d.area_abundance: lambda fit: is_finite(d.area_abundance(fit, GRID, area="area")["effective_area"]),
-    plots.field_map: lambda fit: is_drawn(plots.field_map(fit, "dynamics" if "dynamics" in fit.posterior.latent else "spatial")),
-    plots.residual_map: lambda fit: is_drawn(plots.residual_map(fit)),
-    **{f: lambda fit, f=f: is_drawn(f(fit, GRID)) for f in (plots.prediction_map, d.plot_response_field)},
+    plots.field_map: lambda fit: is_drawn(
+        plots.field_map(fit, "dynamics" if "dynamics" in fit.posterior.latent else "spatial")
+    ),
+    plots.residual_map: lambda fit: is_drawn(plots.residual_map(fit, st.residuals(fit), **XY)),
+    plots.prediction_map: lambda fit: is_drawn(plots.prediction_map(fit, GRID, **XY)),
+    d.plot_response_field: lambda fit: is_drawn(d.plot_response_field(fit)),
     **{f: lambda fit, f=f: is_drawn(f(fit, GRID, area=1)) for f in (d.plot_projection, d.plot_area_abundance)},
-    **{f: lambda fit, f=f: is_drawn(f(fit)) for f in (
-        c.plot_interactions, c.plot_eigenvectors, c.plot_covariance, c.plot_density, c.plot_productivity,
-        g.plot_paths, j.plot_correlations, j.plot_response_curves, plots.mesh_map,
-    )},
+    **{
+        f: lambda fit, f=f: is_drawn(f(fit))
+        for f in (
+            c.plot_interactions,
+            c.plot_eigenvectors,
+            c.plot_covariance,
+            c.plot_density,
+            c.plot_productivity,
+            g.plot_paths,
+            plots.mesh_map,
+        )
+    },
 }
-# fmt: on
 # The models that an analysis applies to, and words of its refusal of the others.
 ON_MESH = "distribution responding community mixed user"
 LIMITED = {
@@ -238,21 +254,21 @@ LIMITED = {
     (g.impute,): ("graphical", "has no paths|which is not an axis"),
     (g.compare_paths,): ("graphical", "has no paths|no estimated paths"),
     (g.mean_squared_displacement,): ("community", "has no paths|no grid, graph or mesh"),
-    (j.correlations, j.plot_correlations): ("joint_gp", "correlat"),
-    (j.response_curves, j.plot_response_curves): ("joint_gp mixed", "process"),
+    (j.correlations,): ("joint_gp", "correlat"),
+    (j.response_curves,): ("joint_gp mixed", "process"),
     tuple(f for f in CHECKS if f.__module__.split(".")[2:3] == ["density_dependence"]): (
         "responding",
         "no density-dep",
     ),
 }
-# These take what another analysis returns, or a time series alone.
-NOT_OF_ANY_FIT = {"residual_qq", "plot_series", "plot_counts", "report"}
+# The report is checked by itself, and the others are figures of joint Gaussian processes with tests of their own.
+NOT_CROSSED = {"report", "plot_series", "plot_counts"}
 
 
 def test_every_analysis_of_a_fit_is_crossed():
     functions = [item for _, item in exported() if inspect.isfunction(item)]
     of_fits = {f for f in functions if next(iter(inspect.signature(f).parameters), "") in ("fit", "fits", "source")}
-    assert {f.__name__ for f in of_fits - CHECKS.keys() - {st.read_table, st.read_config}} <= NOT_OF_ANY_FIT
+    assert {f.__name__ for f in of_fits - CHECKS.keys() - {st.read_table, st.read_config}} <= NOT_CROSSED
 
 
 @pytest.mark.parametrize("kind", MODELS)

@@ -10,6 +10,7 @@ import torch
 from matplotlib.figure import Figure
 
 from spatiotorch.analysis.arguments import require_fit
+from spatiotorch.analysis.components import components_of
 from spatiotorch.analysis.terms import meshes, model_mesh, slots_of
 from spatiotorch.domains.drawing import draw_mesh
 from spatiotorch.domains.mesh import Mesh
@@ -18,7 +19,7 @@ from spatiotorch.flags import require_flags
 from spatiotorch.messages import listing
 from spatiotorch.nn.counted_rows import counted_rows
 from spatiotorch.nn.likelihoods.base import as_eta
-from spatiotorch.nn.likelihoods.densities import density_of
+from spatiotorch.nn.likelihoods.densities import density_of, vector_mean_error
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.precisions.barrier import Barrier
 from spatiotorch.nn.terms.offset import Offset
@@ -123,6 +124,8 @@ def predicted_maps(
     catches: bool = True,
 ) -> Figure:
     """`prediction_map` of predictions that have been made already."""
+    if "estimate" not in predicted:
+        raise vector_mean_error(fit.model.likelihood, len(components_of(fit)))
     model = fit.model
     points, plane = positions(model, cells, coordinates)
     values, label, positive = predicted["estimate"].to_numpy(), density_name(model), _has_log_link(model, cells)

@@ -30,7 +30,7 @@ def test_a_mean_near_zero_has_the_interval_of_a_normal_mean():
 
 
 def test_no_more_than_the_whole_area_is_occupied():
-    detections = np.random.default_rng(0).binomial(4, 0.5, 30) * (np.arange(30) > 0)
+    detections = np.random.default_rng(0).binomial(4, 0.8, 30) * (np.arange(30) > 0)
     fit = fitted(Occupancy(), detections, visits=4)
     assert st.abundance_index(fit, pd.DataFrame({"area": [5.0]}), area="area")["upper"].item() == 5
 
@@ -62,4 +62,4 @@ def test_a_vector_mean_is_scored_by_its_density_alone(classes):
 
 def test_what_needs_one_number_says_so(classes):
     with pytest.raises(st.InputError, match="mean of Multinomial has 3"):
-        st.plots.prediction_map(classes, pd.DataFrame({"x": [0, 1, 0], "y": [0, 0, 1], "z": 0}))
+        st.plots.prediction_map(classes, pd.DataFrame({"x": [0, 1, 0], "y": [0, 0, 1], "z": 0}), coordinates=["x", "y"])

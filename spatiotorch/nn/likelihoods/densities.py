@@ -31,12 +31,16 @@ def density_of(likelihood: Likelihood, eta: Tensor, extras: Extras) -> Tensor:
     if not _is_vector(likelihood, density, eta):
         return density
     if (position := _component.get()) is None:
-        raise InputError(
-            f"This needs one number for each row, but the mean of {type(likelihood).__name__} has "
-            f"{density.shape[-1]}. Use predict, covariate_effects or a total such as abundance_index, which give each; "
-            "or add a method `density` that gives the one you want."
-        )
+        raise vector_mean_error(likelihood, density.shape[-1])
     return density[..., position]
+
+
+def vector_mean_error(likelihood: Likelihood, size: int) -> InputError:
+    return InputError(
+        f"This needs one number for each row, but the mean of {type(likelihood).__name__} has {size}. Use predict, "
+        "covariate_effects or a total such as abundance_index, which give each; or add a method `density` that gives "
+        "the one you want."
+    )
 
 
 def expected_response(likelihood: Likelihood, eta: Tensor, extras: Extras) -> Tensor:

@@ -268,12 +268,12 @@ class Dynamics(MultiStartTerm, HasPaths, HasInteractions):
 
     def _paths(self) -> Operator:
         """All but those from the productivity."""
-        time, species, (*_, space) = self.time, self.species, named_axes(self.space)
+        time, species = self.time, self.species
         paths = Inflow(time, "previous") * Transition(species, self.interactions)
         for position, modifier in enumerate(self._modifiers):
             change = Change(species, self.interaction_change, position, self._changing)
             if modifier.is_spatial:
-                paths += Inflow(time, "previous") * change * AtEachPlace(space, modifier)
+                paths += Inflow(time, "previous") * change * AtEachPlace([*named_axes(self.space)][-1], modifier)
             else:
                 paths += Inflow(time, "previous", modifier) * change
         same = Inflow(time, "same")

@@ -10,6 +10,7 @@ import spatiotorch as st
 from spatiotorch import graphical as g
 from spatiotorch import nn
 from tests.domains.lattice import lattice
+from tests.path_models import written_rates
 from tests.surveys import small_mesh, small_survey
 
 
@@ -28,11 +29,6 @@ def matrix_of(paths, axis, table):
         return np.eye(axis.size) - sp.coo_array((values.detach(), (structure.rows, structure.cols))).toarray()
 
     return now
-
-
-def written_rates(neighbours, areas, rate, preference):
-    numbers = rate * neighbours * np.exp((preference[:, None] - preference) / 2)
-    return (numbers - np.diag(numbers.sum(axis=0))) / areas[:, None]
 
 
 def domain(kind):
@@ -129,8 +125,8 @@ def test_a_learned_sparse_matrix_has_the_pattern_likelihood_and_gradient_of_the_
         weight = learned.module.weight if operator is learned else field.precision.path
         slope = torch.autograd.grad(laplace(), weight.raw)[0] / torch.autograd.grad(weight.value.sum(), weight.raw)[0]
         found.append([field.precision.pattern.nnz, laplace.nll.item(), slope.item()])
-    np.testing.assert_allclose(*found, rtol=1e-8)
         assert np.isnan(g.path_table(field)["estimate"][0]) == (operator is learned)
+    np.testing.assert_allclose(*found, rtol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from spatiotorch import graphical as g
 from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.nn.naming import set_parameters
 from tests.domains.lattice import lattice
-from tests.nn.paths.test_movement import written_rates
+from tests.path_models import written_rates
 from tests.surveys import quiet_fit
 from tests.user_modules import Web
 
