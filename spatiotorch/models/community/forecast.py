@@ -66,7 +66,8 @@ def forecast(
 
 def _time_axis(fit: Fit) -> Axis:
     model = fit.model
-    found = {m.columns[0]: m for m in model.modules() if isinstance(m, OverTime) and isinstance(m, Precision)}
+    precisions = [module for module in model.modules() if isinstance(module, Precision)]
+    found: dict[str, Precision] = {p.columns[0]: p for p in precisions if isinstance(p, OverTime)}
     if not found:
         raise InputError(
             "Nothing in this model carries one time to the next. Add an AR(1) or random-walk term, dynamics or lagged "

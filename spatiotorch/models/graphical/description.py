@@ -49,7 +49,7 @@ def path_table(source: Source, *, term: str | None = None, level: float = 0.95) 
         elif variables is not None and own is not None and (values := own._values()) is not None:
             among, labels = factors.pop(variables.name), variables.levels.labels
             targets, sources = among._entries(variables).coords
-            ends = [(labels[sources[at]], labels[targets[at]], at) for at in np.flatnonzero(values.tolist())]
+            ends = [(labels[sources[at]], labels[targets[at]], at) for at, value in enumerate(values.tolist()) if value]
         movements = [operator for operator in factors.values() if isinstance(operator, Movement)]
         # Such an operator has no single strength.
         is_learnt = any(op._values() is not None for op in factors.values() if op not in movements)

@@ -83,9 +83,9 @@ def summarise_trends(
     fit.require_standard_errors()
     mesh, model = meshes(fit.model)[name], fit.model
     if (model.species is None) != (species is None):
-        labels = "" if model.species is None else listing(Levels(fit.table, model.species).labels, 25)
+        known = "" if model.species is None else listing(Levels(fit.table, model.species).labels, 25)
         raise InputError(
-            f"Give `species`, one of {labels}." if labels else "The model has one species. Remove `species`."
+            f"Give `species`, one of {known}." if known else "The model has one species. Remove `species`."
         )
     if model.species is not None and isinstance(grid, pd.DataFrame):
         if has_column(grid, model.species):

@@ -98,7 +98,7 @@ class Shocks(SumOfProducts):
         self.stages, self.species, self.process = stages, species, process
         labels: Sequence[str] = species.levels.labels
         self.productivity_sd = Parameter([1.0] * species.size, Scale(LEAST_PRODUCTIVITY_SD), labels=[labels])
-        self._pairs = [[f"{labels[a]}, {labels[b]}" for b, a in zip(*np.tril_indices(species.size, -1), strict=True)]]
+        self._pairs = [[f"{labels[a]}, {labels[b]}" for b in range(species.size) for a in range(b)]]
         self.productivity_partial_correlation = None
         if correlated and species.size > 1:
             limits = Closed(-MAX_CORRELATION, MAX_CORRELATION)

@@ -10,7 +10,7 @@ the rates G multiplies each time's departure from the mean of X by (I - G)⁻¹,
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal, cast, final
+from typing import Any, Literal, cast, final
 
 import numpy as np
 import pandas as pd
@@ -315,7 +315,7 @@ class Dynamics(MultiStartTerm, HasPaths, HasInteractions):
 
 def _movements(given: object) -> tuple[list[str | None], torch.nn.ModuleList]:
     """The species that each movement is for, with None for all, and the movements."""
-    by_species = {} if given is None else given if isinstance(given, Mapping) else {None: given}
+    by_species: Mapping[Any, Any] = {} if given is None else given if isinstance(given, Mapping) else {None: given}
     if not all(isinstance(movement, Operator) for movement in by_species.values()):
         raise InputError("`movement` takes a graphical.Movement, or a dict of them by species.")
     return [None if name is None else str(name) for name in by_species], torch.nn.ModuleList(by_species.values())

@@ -137,7 +137,7 @@ def test_by_default_every_subset_of_the_estimated_paths_is_compared():
         (lambda fit: g.pulse(fit, {"month": 1}), "have the columns variable, year"),
         (lambda fit: g.pulse(fit, {"variable": "kelp", "year": 1900}), "from 1980 to 2019"),
         (lambda fit: g.path_effects(fit, term="fixed"), "terms with paths: field"),
-        (g.mean_squared_displacement, "no grid or graph"),
+        (g.mean_squared_displacement, "no grid, graph or mesh"),
         (correlation_decay, "no tree"),
         (lambda fit: g.compare_paths(fit, {"a": ["predation"]}), "estimated paths are growth"),
     ],

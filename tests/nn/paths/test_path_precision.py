@@ -189,7 +189,7 @@ def test_a_singular_model_is_an_input_error_and_a_singular_step_a_numerical_one(
         (lambda: g.Lag("year", 4), "joins nothing"),
         (lambda: g.Lag("year", -1), "1 or more"),
         (lambda: g.Lag("year") * g.Lag("year"), "two operators on the axis"),
-        (lambda: g.Diffusion("year"), "a grid or a graph"),
+        (lambda: g.Diffusion("year"), "a grid, a graph or a mesh"),
         (lambda: g.Arrow("v", "a", "c"), "has only a, b"),
         (lambda: g.Matrix("v", np.eye(3)), "has 2 values"),
         (lambda: (g.Coefficient("a", start=1) + g.Coefficient("a", fixed=1)) * g.Lag("year"), "different values"),
