@@ -81,8 +81,8 @@ class Operations(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def operations(pattern, values, schedule):
-    solver = Solver(pattern, schedule=schedule)
+def operations(pattern, values):
+    solver = Solver(pattern, batched=True)
     solver.factor(values)
     with Operations() as counter:
         solver.factor(values)
@@ -123,7 +123,7 @@ def measure(matrix, device, dense_rate):
         *(f"{1e3 * duration:.1f}" for duration in (first - factoring, factoring, inverting, solving)),
         f"{solver.memory / 1e6:.0f}",
         f"{3 * solver.flops / (factoring + inverting) / dense_rate:.1%}",
-        *(f"{operations(pattern, on_host, schedule):,}" for schedule in ("fronts", "levels")),
+        f"{operations(pattern, on_host):,}",
     ]
 
 
@@ -140,8 +140,8 @@ def main():
     square = torch.ones(1000, 1000, dtype=torch.float64, device=arguments.device)
     dense_rate = 2e9 / seconds(lambda: square @ square, arguments.device)
     print(f"Dense float64 product: {dense_rate / 1e9:.1f} Gflop/s\n")
-    print("| Case | Rows | Analysis ms | Factor ms | Inverse ms | Solve ms | MB | Share | By front | By level |")
-    print("| --- |" + " ---: |" * 9)
+    print("| Case | Rows | Analysis ms | Factor ms | Inverse ms | Solve ms | MB | Share | Batched |")
+    print("| --- |" + " ---: |" * 8)
     for name in arguments.cases or CASES:
         print("|", " | ".join([name, *measure(CASES[name](), arguments.device, dense_rate)]), "|", flush=True)
 

@@ -1,24 +1,32 @@
-"""The cost model that chooses the order, the fronts and their groups. It decides speed, never an answer.
+"""The cost model that chooses the order and the fronts. It decides speed, never an answer.
 
 A front has k pivots and r boundary rows. Costs are in flops at the rate of a dense product, and cover one
 factorization, one selected inverse and a few solves.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from spatiotorch.linalg.compiling import compiled
 
 
 class Costs(NamedTuple):
-    front: float  # of one more front in a group
-    group: float  # of the calls that one more group makes
-    entries: float  # the most that the fronts of a group may hold together
-    panel: int  # pivots eliminated at once in a small front
+    front: float  # of one more front
+    entry: float  # of the passes over each entry of a front
+    stored: float  # of the passes over each entry of the factor
+    pivot: float  # of the small Cholesky factors and their inverses, for each pivot
+    level: float  # of one more level in the tree, whose fronts must wait for those below
 
 
-# Groups stay small enough for the processor's cache.
-CPU = Costs(front=4e4, group=4e6, entries=4e5, panel=64)
-FRONT_BY_FRONT = Costs(front=3e6, group=0.0, entries=0.0, panel=64)
+CPU = Costs(front=3e4, entry=60.0, stored=150.0, pivot=3e3, level=0.0)
 # On a GPU a call costs as much as a great deal of arithmetic.
-LEVELS = Costs(front=3e6, group=1e9, entries=6e7, panel=512)
+DEVICE = Costs(front=3e6, entry=50.0, stored=150.0, pivot=2e4, level=1e9)
 
-# Up to about this many flops a factorization, its operations are too small for torch to share among threads.
+
+@compiled
+def cost_of(pivots: Any, boundary: Any, costs: Costs) -> Any:
+    k, r = 1.0 * pivots, 1.0 * boundary
+    return k**3 + 3 * k * r * (k + r) + costs.entry * (k + r) ** 2 + costs.stored * k * r + costs.pivot * k
+
+
+# Up to about this many flops a factorization, its operations are too small to share among threads.
 SMALL_FLOPS = 3e9

@@ -1,22 +1,23 @@
 """The sparse Cholesky solver: one analysis of a pattern, then any number of factorizations of its values."""
 
-from typing import Any, Literal, final
+from typing import Any, final
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from spatiotorch.errors import InputError
 from spatiotorch.linalg import costs, ordering
+from spatiotorch.linalg.batched import plan as batched
+from spatiotorch.linalg.batched.factor import BatchedFactor
 from spatiotorch.linalg.checks import check_values
+from spatiotorch.linalg.cpu import plan as cpu
+from spatiotorch.linalg.cpu.factor import CompiledFactor
 from spatiotorch.linalg.factor import Factor
-from spatiotorch.linalg.fronts import Elimination, Fronts, eliminate, form_fronts
+from spatiotorch.linalg.fronts import Elimination, Fronts, eliminate, form_fronts, front_costs
 from spatiotorch.linalg.immutable import Constant
 from spatiotorch.linalg.memory import require_memory
 from spatiotorch.linalg.pattern import Pattern
-from spatiotorch.linalg.plan import Layout, Plan
 
-_SCHEDULES = {"auto": costs.CPU, "fronts": costs.FRONT_BY_FRONT, "levels": costs.LEVELS}
 _ADVICE = (
     "Use a coarser mesh (a larger cutoff or fewer knots), fewer times or species, "
     "or independent years in place of correlated ones."
@@ -31,46 +32,40 @@ class Solver(Constant):
     """The analysis of a pattern. It raises TooLargeError if a factor and its selected inverse would not fit.
 
     `flops` counts the arithmetic of one factorization without padding, and `memory` is the estimated peak in bytes.
-    `schedule` changes only the speed on the CPU: "auto" batches fronts where that is faster, "fronts" takes them one
-    by one, and "levels" makes the large batches that every other device uses. The work of a small matrix is
-    divided among `threads` within `using_thread_pool`; for a larger one, torch shares out the operations better.
+    On the CPU the work is one compiled pass. That of a small matrix is divided among `threads` within
+    `using_thread_pool`; for a larger one, BLAS shares out the products better. `batched` asks for the torch calls that
+    every other device uses.
     """
 
-    def __init__(
-        self, pattern: Pattern, *, schedule: Literal["auto", "fronts", "levels"] = "auto", threads: int = 1
-    ) -> None:
+    def __init__(self, pattern: Pattern, *, batched: bool = False, threads: int = 1) -> None:
         super().__init__()
-        if schedule not in _SCHEDULES:
-            raise InputError(f"The schedule must be one of {', '.join(_SCHEDULES)}, but is {schedule!r}.")
-        self.pattern = pattern
+        self.pattern, self._batched = pattern, batched
         self.flops, self.memory, self.threads = 0.0, 0, threads
         if pattern.size:
-            self._tree, fronts = _choose_order(pattern, _SCHEDULES[schedule])
-            if self._tree.flops >= costs.SMALL_FLOPS:
-                self.threads = 1
-            elif threads > 1:
-                fronts = form_fronts(self._tree, _SCHEDULES[schedule], threads)
-            self._layout = Layout(fronts, _SCHEDULES[schedule])
-            self.flops, self.memory = self._tree.flops, self._layout.memory(pattern.nnz, on_cpu=True)
+            tree, fronts = _choose_order(pattern, costs.CPU)
+            self.threads = threads if tree.flops < costs.SMALL_FLOPS else 1
+            self._layout = cpu.Layout(fronts, self.threads)
+            self.flops, self.memory = tree.flops, self._layout.memory(pattern.nnz)
             self._require(self.memory, _CPU)
 
     def factor(self, values: Tensor) -> Factor:
         """Factor the matrix with these values, on their device, or raise NotPositiveDefiniteError."""
         check_values(values, self.pattern.nnz)
-        plan = self._cached(values.device, lambda: self._plan(values.device)) if self.pattern.size else None
-        return Factor(plan, values)
+        if not self.pattern.size:
+            return Factor(0, values.new_zeros(()))
+        if values.is_cpu and not self._batched:
+            return CompiledFactor(self._cached("compiled", lambda: cpu.Plan(self.pattern, self._layout)), values)
+        return BatchedFactor(self._cached(values.device, lambda: self._batched_plan(values.device)), values)
 
     def release(self) -> None:
         """Free the workspaces that are kept for the next factorization."""
-        for plan in self._cache.values():
-            plan.release()
+        if "compiled" in self._cache:
+            self._cache["compiled"].release()
 
-    def _plan(self, device: torch.device) -> Plan:
-        layout = self._layout
-        if device.type != "cpu":
-            layout = Layout(form_fronts(self._tree, costs.LEVELS), costs.LEVELS)
-            self._require(layout.memory(self.pattern.nnz, on_cpu=False), device)
-        return Plan(self.pattern, layout, device)
+    def _batched_plan(self, device: torch.device) -> batched.Plan:
+        layout = batched.Layout(_choose_order(self.pattern, costs.DEVICE)[1])
+        self._require(layout.memory(self.pattern.nnz), device)
+        return batched.Plan(self.pattern, layout, device)
 
     def _require(self, memory: int, device: torch.device) -> None:
         require_memory(memory, f"Factoring the matrix of {self.pattern.size:,} latent values", _ADVICE, device)
@@ -87,12 +82,15 @@ def _choose_order(pattern: Pattern, prices: costs.Costs) -> tuple[Elimination, F
         tree = eliminate(graph, np.concatenate([sparse[order], dense]))
         return tree, form_fronts(tree, prices)
 
+    def cost(candidate: tuple[Elimination, Fronts]) -> float:
+        return front_costs(candidate[1], prices).sum() + prices.level * candidate[1].height.max()
+
     candidates = [price(ordering.minimum_fill(core))]
     # METIS tends to save a few tenths of each factorization, which must repay its own time early in a fit.
-    if core.nnz and ordering.has_metis() and candidates[0][1].cost > 1.5 * _METIS_COST * core.nnz:
+    if core.nnz and ordering.has_metis() and cost(candidates[0]) > 1.5 * _METIS_COST * core.nnz:
         # Even cuts suit one mesh; uneven ones find the years that hang from a shared field.
         candidates += [price(ordering.nested_dissection(core, imbalance)) for imbalance in (200, 500)]
-    return min(candidates, key=lambda candidate: candidate[1].cost)
+    return min(candidates, key=cost)
 
 
 def logdet(solver: Solver, values: Tensor) -> Tensor:
@@ -135,4 +133,7 @@ def warm_up() -> None:
     x = values.new_ones(200, 2)
     pattern.matvec(values, x)
     pattern.matvec(values, x[:, 0])
-    Solver(pattern).factor(values).selected_inverse()
+    factor = Solver(pattern).factor(values)
+    factor.selected_inverse()
+    factor.solve(x)
+    factor.solve(x[:, 0])

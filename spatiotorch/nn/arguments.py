@@ -66,7 +66,7 @@ def arguments_of(module: Any, *, defaults: bool = True) -> dict[str, Any] | None
 
 def _is_default(value: Any, default: Any) -> bool:
     if isinstance(value, list | tuple) and not value:
-        return default in ((), [])
+        return default in ((), [], inspect.Parameter.empty)
     return isinstance(value, str | int | float | None) and value == default
 
 

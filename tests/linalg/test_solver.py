@@ -16,7 +16,6 @@ from spatiotorch.linalg.fronts import eliminate
 from tests.linalg.matrices import chain, field, noise, on_pattern, scattered, survey, tree
 from tests.stand_in import StandIn
 
-SCHEDULES = ["auto", "fronts", "levels"]
 MATRICES = {
     "empty": lambda: scattered(0, 0),
     "one": lambda: scattered(1, 0),
@@ -32,9 +31,9 @@ MATRICES = {
 }
 
 
-def assert_matches_dense(matrix, schedule="auto", device="cpu", threads=1):
+def assert_matches_dense(matrix, batched=False, device="cpu", threads=1):
     pattern, values = on_pattern(matrix)
-    factor = Solver(pattern, schedule=schedule, threads=threads).factor(values.to(device))
+    factor = Solver(pattern, batched=batched, threads=threads).factor(values.to(device))
     dense = matrix.toarray()
     inverse, b = np.linalg.inv(dense), noise(len(dense), 3)
     root = factor.colour(torch.eye(len(dense), dtype=torch.float64, device=device))
@@ -50,26 +49,29 @@ def assert_matches_dense(matrix, schedule="auto", device="cpu", threads=1):
         torch.testing.assert_close(ours.cpu(), torch.as_tensor(expected), rtol=1e-10, atol=1e-10)
 
 
-@pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.parametrize("batched", [False, True])
 @pytest.mark.parametrize("name", MATRICES)
-def test_against_dense_algebra(name, schedule):
-    assert_matches_dense(MATRICES[name](), schedule)
+def test_against_dense_algebra(name, batched):
+    assert_matches_dense(MATRICES[name](), batched)
 
 
-@given(st.integers(1, 250), st.floats(0, 5), st.integers(0, 10**6), st.sampled_from(SCHEDULES))
-def test_random_patterns(size, density, seed, schedule):
-    assert_matches_dense(scattered(size, int(size * density), seed), schedule)
+@given(st.integers(1, 250), st.floats(0, 5), st.integers(0, 10**6), st.booleans())
+def test_random_patterns(size, density, seed, batched):
+    assert_matches_dense(scattered(size, int(size * density), seed), batched)
 
 
 @pytest.mark.parametrize("name", ["empty", "wide fronts", "disconnected", "forest"])
 def test_on_another_device_and_in_dirty_memory(name, monkeypatch):
-    monkeypatch.setattr(
-        "spatiotorch.linalg.workspace.allocate",
-        lambda length, device: torch.full((length,), np.nan, dtype=torch.float64, device=device),
-    )
+    def dirty(length, device):
+        return torch.full((length,), np.nan, dtype=torch.float64, device=device)
+
+    for module in ("batched.workspace", "cpu.factor"):
+        monkeypatch.setattr(f"spatiotorch.linalg.{module}.allocate", dirty)
     assert_matches_dense(MATRICES[name]())
     # Small fronts and batches, so that these small matrices have many levels, with roots padded among the rest.
-    monkeypatch.setattr(costs, "LEVELS", costs.Costs(front=1e4, group=1e9, entries=3e4, panel=16))
+    monkeypatch.setattr(costs, "DEVICE", costs.DEVICE._replace(front=1e4))
+    monkeypatch.setattr("spatiotorch.linalg.batched.groups.MOST_ENTRIES", 3e4)
+    monkeypatch.setattr("spatiotorch.linalg.batched.plan.PANEL", 16)
     with StandIn() as stand_in:
         assert_matches_dense(MATRICES[name](), device=stand_in.device)
 
@@ -85,9 +87,9 @@ def lattice_logdet(side, kappa):
     return 2 * np.log(line[:, None] + line + kappa**2).sum()
 
 
-def test_levels_agree_with_fronts_in_fewer_operations_and_one_synchronisation():
+def test_batches_agree_with_the_compiled_pass_in_few_operations_and_one_synchronisation():
     pattern, values = on_pattern(field(100))
-    solver, b = Solver(pattern, schedule="fronts"), noise(pattern.size)
+    solver, b = Solver(pattern), noise(pattern.size)
     expected = solver.factor(values)
     assert float(expected.logdet) == pytest.approx(lattice_logdet(100, 0.5), rel=1e-12)
     with StandIn() as stand_in:
@@ -95,25 +97,25 @@ def test_levels_agree_with_fronts_in_fewer_operations_and_one_synchronisation():
         factor = solver.factor(values)
         results = factor.logdet, factor.solve(moved), factor.selected_inverse()
         assert (stand_in.synchronisations, stand_in.host_copies) == (1, [])
-        assert 5 * stand_in.calls["linalg_cholesky_ex"] < len(expected._storage.panels)
+        assert 5 * stand_in.calls["linalg_cholesky_ex"] < len(solver._layout.table)
         results = [result.cpu() for result in results]
     torch.testing.assert_close(results, [expected.logdet, expected.solve(b), expected.selected_inverse()])
 
 
-@pytest.mark.parametrize("schedule", SCHEDULES)
-def test_ill_conditioning_and_bad_scaling_cost_no_more_than_they_must(schedule):
+@pytest.mark.parametrize("batched", [False, True])
+def test_ill_conditioning_and_bad_scaling_cost_no_more_than_they_must(batched):
     # The condition number is 1e12 before the scaling, so rounding alone moves the log-determinant by up to 1e-4.
     kappa, scale = 2.0**-8.5, sp.diags_array(2.0 ** np.random.default_rng(0).integers(-20, 20, 900))
     pattern, values = on_pattern(scale @ field(30, kappa) @ scale)
     expected = lattice_logdet(30, kappa) + 2 * np.log(scale.diagonal()).sum()
-    assert float(Solver(pattern, schedule=schedule).factor(values).logdet) == pytest.approx(expected, abs=1e-4)
+    assert float(Solver(pattern, batched=batched).factor(values).logdet) == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.parametrize("batched", [False, True])
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf, -1e4])
-def test_a_bad_entry_anywhere_is_refused_and_spoils_nothing(bad, schedule):
+def test_a_bad_entry_anywhere_is_refused_and_spoils_nothing(bad, batched):
     pattern, values = on_pattern(survey(8, 4))
-    solver = Solver(pattern, schedule=schedule)
+    solver = Solver(pattern, batched=batched)
     old = solver.factor(values)
     inverse = old.selected_inverse()
     for entry in [*range(0, pattern.nnz, 211), *pattern.diagonal[::64]]:
@@ -155,7 +157,6 @@ def test_bad_arguments_are_refused():
         lambda: solver.factor(values[1:]),
         lambda: solver.factor(values.float()),
         lambda: solver.factor(values).solve(noise(4)),
-        lambda: Solver(pattern, schedule="fast"),
     ):
         with pytest.raises(InputError):
             call()
@@ -228,3 +229,12 @@ def test_a_factor_is_unharmed_by_those_made_and_dropped_after_it():
     torch.testing.assert_close(pattern.matvec(values, solution), b)
     assert torch.equal(first.solve(b), solution)
     assert torch.equal(first.selected_inverse(), inverse)
+
+
+def test_fronts_that_are_large_enough_for_blas_match_dense_algebra():
+    rng = np.random.default_rng(0)
+    blocks = [rng.normal(size=(size, size)) for size in (801, 803)]
+    whole = np.zeros((1301, 1301))
+    whole[:801, :801] += blocks[0] @ blocks[0].T / 800 + np.eye(801)
+    whole[-803:, -803:] += blocks[1] @ blocks[1].T / 800 + np.eye(803)
+    assert_matches_dense(sp.csr_array(whole))

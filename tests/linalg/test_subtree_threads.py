@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spatiotorch.errors import NotPositiveDefiniteError
-from spatiotorch.linalg import Solver, costs, solver, subtree_threads, using_thread_pool
+from spatiotorch.linalg import Solver, costs, subtree_threads, using_thread_pool
 from tests.linalg.matrices import on_pattern, scattered, survey
 from tests.linalg.test_solver import MATRICES, assert_matches_dense
 
@@ -17,8 +17,10 @@ def threads_for_small_matrices():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(subtree_threads, "_LEAST_FLOPS", 0.0)
         patch.setattr(subtree_threads, "_LEAST_SHARE", 0.01)
-        patch.setitem(solver._SCHEDULES, "auto", costs.Costs(front=1e3, group=1e5, entries=3e4, panel=16))
-        patch.setattr("spatiotorch.linalg.workspace.allocate", lambda length, _: torch.full((length,), np.nan).double())
+        patch.setattr(costs, "CPU", costs.CPU._replace(front=1e3))
+        patch.setattr(
+            "spatiotorch.linalg.cpu.factor.allocate", lambda length, _: torch.full((length,), np.nan).double()
+        )
         yield
 
 

@@ -95,8 +95,8 @@ def test_a_forecast_follows_the_recursion_and_widens():
         analyses.forecast(fit, GRID, 0)
     timeless = copy.deepcopy(fit)
     timeless.model.time = None
-    with pytest.raises(st.InputError, match="time='year'"):
-        analyses.forecast(timeless, GRID, 3)
+    found, expected = (analyses.forecast(each, GRID, 3)[["species", "time", "estimate"]] for each in (timeless, fit))
+    pd.testing.assert_frame_equal(found, expected)
 
 
 @pytest.mark.parametrize("replaced", [{"interactions": np.diag([-0.2, 0, 0])}, {"productivity_mean": [1.0, 0.5, 0]}])

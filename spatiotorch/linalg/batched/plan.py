@@ -3,30 +3,26 @@
 A group is a block of shape (count, m, m) in one workspace, with m = k + r: pivots first, then the boundary. A front
 with fewer pivots is padded with rows of the identity, and one with a shorter boundary with zeros. A block is held
 from the stage of its first child to its own; the selected inverse takes the stages backwards, so the same places serve.
-Each thread has a run of stages and a part of the workspace to itself, and the trunk has the last.
 Vectors have one slot for each pivot, padding included.
 """
 
 from bisect import insort
-from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TypeVar, final
+from typing import final
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from spatiotorch.linalg.compiling import compiled
-from spatiotorch.linalg.costs import Costs
+from spatiotorch.linalg.batched.groups import group_fronts
+from spatiotorch.linalg.front_indices import front_indices, starts_of
 from spatiotorch.linalg.fronts import Fronts, inverse
 from spatiotorch.linalg.immutable import Constant
-from spatiotorch.linalg.ordering import adjacency, index_arrays
 from spatiotorch.linalg.pattern import Pattern
 
-T = TypeVar("T")
+PANEL = 512  # pivots that are eliminated at once in a small front
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,31 +48,21 @@ class Group:
     targets: Tensor  # their places in the workspace
     parent_rows: Tensor  # (count, r): where each boundary row starts in the workspace, within the parent's front
     parent_cols: Tensor  # (count, r): its column there
-    lengths: Tensor  # (count,): the boundary without its padding
     panels: list[Panel]
     has_children: bool
-    waits: bool  # whether it is in a thread and its parents are in the trunk
 
 
 @final
 class Layout:
     """The sizes, stages and places of the groups: all that is needed to know the memory, before any is taken."""
 
-    def __init__(self, fronts: Fronts, costs: Costs) -> None:
-        self.fronts, self.costs = fronts, costs
-        has_parent = fronts.parent >= 0
-        groups = int(fronts.group.max()) + 1
-        links = sp.csr_array(
-            (np.ones(has_parent.sum()), (fronts.group[fronts.parent[has_parent]], fronts.group[has_parent])),
-            shape=(groups, groups),
-        )
-        thread = np.zeros(groups, np.int64)
-        thread[fronts.group] = fronts.thread
-        order = _depth_first(links)
-        self.group = inverse(order[np.argsort(thread[order], kind="stable")])[fronts.group]
-        ends = np.searchsorted(np.sort(thread), np.arange(fronts.threads + 2)).tolist()
-        *subtrees, self.trunk = (range(start, stop) for start, stop in pairwise(ends))
-        self.subtrees = [stages for stages in subtrees if stages]
+    def __init__(self, fronts: Fronts) -> None:
+        self.fronts, has_parent, group = fronts, fronts.parent >= 0, group_fronts(fronts)
+        groups = int(group.max()) + 1
+        ends = group[fronts.parent[has_parent]], group[has_parent]
+        self.group = inverse(_depth_first(sp.csr_array((np.ones(has_parent.sum()), ends), shape=(groups, groups))))[
+            group
+        ]
         self.count = np.bincount(self.group)
         self.pivots, self.boundary = np.zeros((2, groups), np.int64)
         np.maximum.at(self.pivots, self.group, fronts.pivots)
@@ -88,32 +74,25 @@ class Layout:
         self.area = self.count * self.rows**2
         child, parent = self.group[has_parent], self.group[fronts.parent[has_parent]]
         self.has_children = np.bincount(parent, minlength=groups) > 0
-        # What a thread passes to the trunk waits for the trunk's first stage.
-        joins = (child < self.trunk.start) & (parent >= self.trunk.start)
-        self.waits = np.bincount(child[joins], minlength=groups) > 0
-        self.opened, closed = np.arange(groups), np.where(self.waits, groups, np.arange(groups))
-        np.minimum.at(self.opened, parent, np.where(joins, self.trunk.start, child))
-        self.offset, self.workspace = np.zeros(groups, np.int64), 0
-        for stages in (*self.subtrees, self.trunk):
-            own = slice(stages.start, stages.stop)
-            self.offset[own] = self.workspace + _place_blocks(self.area[own], self.opened[own], closed[own])
-            self.workspace = int((self.offset + self.area)[own].max(initial=self.workspace))
+        self.opened = np.arange(groups)
+        np.minimum.at(self.opened, parent, child)
+        self.offset = _place_blocks(self.area, self.opened, np.arange(groups))
+        self.workspace = int((self.offset + self.area).max())
 
     def panels(self, group: int) -> list[tuple[int, int]]:
         pivots, rows = int(self.pivots[group]), int(self.rows[group])
-        width = self.costs.panel * (1 if rows < 500 else 2 if rows < 2000 else 4)
+        width = PANEL * (1 if rows < 500 else 2 if rows < 2000 else 4)
         number = -(-pivots // width)
         return list(pairwise([pivots * i // number // 4 * 4 for i in range(number)] + [pivots]))
 
-    def memory(self, nnz: int, on_cpu: bool) -> int:
+    def memory(self, nnz: int) -> int:
         """Peak bytes of the indices, one factor and its selected inverse."""
-        factor = indices = largest = 0
+        factor = indices = 0
         for group, (count, rows) in enumerate(zip(self.count.tolist(), self.rows.tolist(), strict=True)):
             for start, stop in self.panels(group):
                 factor += count * (rows - start) * (stop - start)
                 indices += 3 * count * (rows - start)
-                largest = max(largest, count * (rows - start) * (stop - start))
-        temporary = (3 + len(self.subtrees)) * largest if on_cpu else 2 * int(self.area.max())
+        temporary = 2 * int(self.area.max())
         return 8 * (factor + self.workspace + temporary + indices + 6 * nnz)
 
 
@@ -160,21 +139,16 @@ class Plan(Constant):
             return torch.from_numpy(np.ascontiguousarray(array)).to(device)
 
         fronts, group = layout.fronts, layout.group
-        by_group, first_member = np.argsort(group, kind="stable"), _starts(layout.count)
+        by_group, first_member = np.argsort(group, kind="stable"), starts_of(layout.count)
         member = inverse(by_group) - first_member[group]
         rows, padded = layout.rows[group], layout.pivots[group]
         corner = layout.offset[group] + member * rows**2
-        first_pivot, first_boundary = _starts(fronts.pivots), _starts(layout.count * layout.boundary)
+        first_pivot, first_boundary = starts_of(fronts.pivots), starts_of(layout.count * layout.boundary)
         boundary_start = first_boundary[group] + member * layout.boundary[group]
 
-        # Rows are known by their rank in the order from here on. Padding has rank -1.
-        rank = inverse(fronts.order)
-        boundary, in_parent = np.full(first_boundary[-1], -1), np.zeros(first_boundary[-1], np.int64)
-        front_of = np.repeat(np.arange(len(group)), fronts.pivots)
-        _fill_boundaries(
-            *index_arrays(adjacency(pattern)), fronts.order, rank, front_of, fronts.parent, first_pivot, padded,
-            boundary_start, boundary, in_parent, np.zeros_like(group), np.full(len(group), -1),
-        )  # fmt: skip
+        boundary, in_parent, first_entry, sources, targets, positions = front_indices(
+            pattern, fronts, padded, rows, corner, np.append(boundary_start, first_boundary[-1]), by_group
+        )
         # Padding points at the parent's corner, where its zeros do no harm and what it reads is finite. A root that
         # shares a group with other fronts borrows one of their parents.
         borrowed = np.maximum.reduceat(fronts.parent[by_group], first_member[:-1])[group]
@@ -182,19 +156,7 @@ class Plan(Constant):
         parent = np.repeat(parent[by_group], layout.boundary[group[by_group]])
         parent_rows = corner[parent] + in_parent * rows[parent]
 
-        # The padded pivots are extra entries, which all read a 1 placed after the values.
-        spare = padded - fronts.pivots
-        first_entry = _starts(
-            np.bincount(front_of[np.minimum(rank[pattern.rows], rank[pattern.cols])])[by_group] + spare[by_group]
-        )
-        sources, targets = np.full(first_entry[-1], pattern.nnz), np.empty(first_entry[-1], np.int64)
-        positions = np.empty(pattern.nnz, np.int64)
-        _place_entries(
-            pattern.rows, pattern.cols, rank, front_of, first_pivot, padded, rows, corner, boundary_start,
-            fronts.boundary, boundary, first_entry[inverse(by_group)], sources, targets, positions,
-        )  # fmt: skip
-
-        first_slot = _starts(layout.count * layout.pivots)
+        first_slot = starts_of(layout.count * layout.pivots)
         self.slots = int(first_slot[-1])
         slot = np.zeros(pattern.size + 1, np.int64)
         pivot_slots = []
@@ -242,97 +204,11 @@ class Plan(Constant):
                     targets=tensor(targets[entries]),
                     parent_rows=tensor(parent_rows[edge].reshape(count, -1)),
                     parent_cols=tensor(in_parent[edge].reshape(count, -1)),
-                    lengths=tensor(fronts.boundary[by_group[first_member[g] : first_member[g + 1]]]),
                     panels=panels,
                     has_children=bool(layout.has_children[g]),
-                    waits=bool(layout.waits[g]),
                 )
             )
         self.size, self.workspace, self.device = pattern.size, layout.workspace, device
-        self.subtrees, self.trunk = layout.subtrees, layout.trunk
         self.sources, self.positions = tensor(sources), tensor(positions)
-        self.slot_of_row, self.diagonal = tensor(slot[rank]), tensor(np.concatenate(diagonal))
+        self.slot_of_row, self.diagonal = tensor(slot[inverse(fronts.order)]), tensor(np.concatenate(diagonal))
         self.identity = tensor(np.eye(max(panel.stop - panel.start for g in self.groups for panel in g.panels)))
-
-    def spares(self, kind: Callable[["Plan"], T]) -> deque[T]:
-        """The workspaces of a kind that are free. Only the CPU keeps any, and only of a modest size."""
-        most = 4 if self.device.type == "cpu" and self.workspace + self.stored < 3e7 else 0
-        return self._cached(kind, lambda: deque(maxlen=most))
-
-    def release(self) -> None:
-        for spares in self._cache.values():
-            spares.clear()
-
-
-def _starts(lengths: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(lengths)])
-
-
-@compiled
-def _fill_boundaries(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    order: np.ndarray,
-    rank: np.ndarray,
-    front_of: np.ndarray,
-    parent: np.ndarray,
-    first_pivot: np.ndarray,
-    padded: np.ndarray,
-    boundary_start: np.ndarray,
-    boundary: np.ndarray,
-    in_parent: np.ndarray,
-    filled: np.ndarray,
-    latest: np.ndarray,
-) -> None:
-    """A row is on the boundary of every front on the way from an earlier neighbour's front up to its own."""
-    for row in range(len(order)):
-        own = front_of[row]
-        for e in range(starts[order[row]], starts[order[row] + 1]):
-            front = front_of[rank[neighbours[e]]]
-            while front < own and latest[front] != row:
-                place, above = boundary_start[front] + filled[front], parent[front]
-                boundary[place], latest[front] = row, row
-                filled[front] += 1
-                if above == own:
-                    in_parent[place] = row - first_pivot[own]
-                else:
-                    in_parent[place] = padded[above] + filled[above] - (latest[above] == row)
-                front = above
-
-
-@compiled
-def _place_entries(
-    entry_rows: np.ndarray,
-    entry_cols: np.ndarray,
-    rank: np.ndarray,
-    front_of: np.ndarray,
-    first_pivot: np.ndarray,
-    padded: np.ndarray,
-    rows: np.ndarray,
-    corner: np.ndarray,
-    boundary_start: np.ndarray,
-    lengths: np.ndarray,
-    boundary: np.ndarray,
-    cursor: np.ndarray,
-    sources: np.ndarray,
-    targets: np.ndarray,
-    positions: np.ndarray,
-) -> None:
-    """Sort the entries by the front of their earlier row, and find their places in its upper triangle."""
-    first_entry = cursor.copy()
-    for e in range(len(entry_rows)):
-        front = front_of[min(rank[entry_rows[e]], rank[entry_cols[e]])]
-        sources[cursor[front]], positions[e] = e, cursor[front]
-        cursor[front] += 1
-    local = rank.copy()
-    for front in range(len(cursor)):
-        pivots = first_pivot[front + 1] - first_pivot[front]
-        for i in range(pivots):
-            local[first_pivot[front] + i] = i
-        for i in range(lengths[front]):
-            local[boundary[boundary_start[front] + i]] = padded[front] + i
-        for place in range(first_entry[front], cursor[front]):
-            a, b = local[rank[entry_rows[sources[place]]]], local[rank[entry_cols[sources[place]]]]
-            targets[place] = corner[front] + min(a, b) * rows[front] + max(a, b)
-        for i in range(pivots, padded[front]):
-            targets[cursor[front] + i - pivots] = corner[front] + i * (rows[front] + 1)

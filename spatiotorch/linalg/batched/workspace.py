@@ -1,23 +1,15 @@
-"""The memory that the numeric phase works in, cut beforehand into the views that its calls take.
+"""The memory that the batched factorization works in, cut into the views that its calls take."""
 
-For small fronts, making a view costs as much as the arithmetic on it. So the CPU keeps a workspace for the next call,
-views and all; that also spares it fresh pages, which are slow to touch.
-"""
-
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, TypeVar, final
 
 from torch import Tensor
 
+from spatiotorch.linalg.batched.plan import Group, Panel, Plan
 from spatiotorch.linalg.memory import allocate
-from spatiotorch.linalg.plan import Group, Panel, Plan
 
 T = TypeVar("T")
-
-# Rows of a Schur complement updated in one product on the CPU, where skipping the lower triangle pays for the calls.
-_STRIP = 128
 
 
 class Kept(NamedTuple):
@@ -31,13 +23,13 @@ class Kept(NamedTuple):
 
 
 class EliminationViews(NamedTuple):
-    """A panel's parts of the fronts [[A, B], [Bᵀ, C]], and room for V. Each strip of C comes with its two factors."""
+    """A panel's parts of the fronts [[A, B], [Bᵀ, C]], and room for V."""
 
     pivots: Tensor
     identity: Tensor
     beside: Tensor
     scaled: Tensor
-    strips: list[tuple[Tensor, Tensor, Tensor]]
+    rest: Tensor
 
 
 class InversionViews(NamedTuple):
@@ -84,10 +76,7 @@ class Blocks:
         self._plan = plan
         self.memory = allocate(plan.workspace, plan.device)
         self.entries = allocate(plan.sources.numel(), plan.device)
-        self._rooms: list[Tensor] = []
-        for stages in (*plan.subtrees, plan.trunk):
-            lengths = (p.stored.stop - p.stored.start for stage in stages for p in plan.groups[stage].panels)
-            self._rooms += [allocate(max(lengths, default=0), plan.device)] * len(stages)
+        self._room = allocate(max(p.stored.stop - p.stored.start for g in plan.groups for p in g.panels), plan.device)
         self.blocks = [self.memory[g.block].view(g.count, g.rows, g.rows) for g in plan.groups]
         self.entries_by_group = [self.entries[g.entries] for g in plan.groups]
 
@@ -105,22 +94,20 @@ class Blocks:
 
     def _by_panel(self, cut: Callable[[Group, Tensor, Tensor, int, int], T]) -> list[list[T]]:
         return [
-            [cut(group, block, room, panel.start, panel.stop) for panel in group.panels]
-            for group, block, room in zip(self._plan.groups, self.blocks, self._rooms, strict=True)
+            [cut(group, block, self._room, panel.start, panel.stop) for panel in group.panels]
+            for group, block in zip(self._plan.groups, self.blocks, strict=True)
         ]
 
     def _elimination(self, group: Group, block: Tensor, room: Tensor, start: int, stop: int) -> EliminationViews:
         width, rest = stop - start, group.rows - stop
         scaled = room[: group.count * width * rest].view(group.count, width, rest)
-        number = max(1, rest // _STRIP) if block.is_cpu else 1
-        ends = [(rest * strip // number, rest * (strip + 1) // number) for strip in range(number if rest else 0)]
-        strips = [
-            (block[:, stop + low : stop + high, stop + low :], scaled[:, :, low:high].mT, scaled[:, :, low:])
-            for low, high in ends
-        ]
         rows = block[:, start:stop]
         return EliminationViews(
-            rows[:, :, start:stop].mT, self._plan.identity[:width, :width], rows[:, :, stop:], scaled, strips
+            rows[:, :, start:stop].mT,
+            self._plan.identity[:width, :width],
+            rows[:, :, stop:],
+            scaled,
+            block[:, stop:, stop:],
         )
 
     def _inversion(self, group: Group, block: Tensor, room: Tensor, start: int, stop: int) -> InversionViews:
@@ -135,7 +122,7 @@ class Blocks:
 
 @final
 class Vectors:
-    """For solving with `width` right-hand sides. A single one lies in a row, as MKL is three times as fast that way."""
+    """For solving with `width` right-hand sides. A single one lies in a row."""
 
     def __init__(self, plan: Plan, width: int = 1) -> None:
         panels = [(group.count, panel) for group in plan.groups for panel in group.panels]
@@ -150,20 +137,3 @@ class Vectors:
         listed = self._room[: len(panel.backward)]
         first, second = self.both[panel.slots].view(shape), self.second[panel.slots].view(shape)
         return SubstitutionViews(first, second, listed.view(shape), listed)
-
-
-def taken(kind: Callable[[Plan], T], plan: Plan) -> tuple[T, Callable[[], None]]:
-    """A workspace that nothing else is using, and the function to call when it is free again."""
-    spares = plan.spares(kind)
-    try:
-        workspace = spares.pop()
-    except IndexError:
-        workspace = kind(plan)
-    return workspace, lambda: spares.append(workspace)
-
-
-@contextmanager
-def borrowed(kind: Callable[[Plan], T], plan: Plan) -> Iterator[T]:
-    workspace, give_back = taken(kind, plan)
-    yield workspace
-    give_back()
