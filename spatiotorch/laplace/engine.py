@@ -1,7 +1,7 @@
 """What the Laplace module asks of a way of doing the linear algebra."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +11,13 @@ from spatiotorch.errors import NumericalError
 from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.laplace.posterior import Posterior
 from spatiotorch.laplace.tolerances import VALUE_ALONE
+
+
+class Guesses(NamedTuple):
+    """Matrices on the host, one of which may be close to the Hessian of nll among some entries of θ."""
+
+    entries: list[int]
+    matrices: list[Tensor]
 
 
 class Engine(ABC):
@@ -47,6 +54,10 @@ class Engine(ABC):
     @abstractmethod
     def information(self, vector: ParameterVector) -> Tensor:
         """A cheap symmetric stand-in for the Hessian in θ at the latest evaluation, on the host."""
+
+    def guess_hessian(self, vector: ParameterVector) -> Guesses | None:
+        """At the latest evaluation, for the entries that the engine can treat without a factorization each."""
+        return None
 
     def independent_parts(self, vector: ParameterVector) -> np.ndarray:
         """A label for each entry of θ, such that the objective is a sum of functions of one label's entries each."""

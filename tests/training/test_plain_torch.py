@@ -58,7 +58,7 @@ def test_a_closure_that_changes_the_objective_gets_no_hessian():
 def test_a_pickled_fit_holds_its_factor_once_and_predicts_alike():
     fit = quiet_fit(small_model(), small_survey(years=range(2000, 2030)), standard_errors=False)
     factor = fit.posterior.mode.covariance._factor
-    assert len(pickle.dumps(factor)) - len(pickle.dumps(factor._plan)) < 1.2 * factor._storage.memory.nbytes
+    assert len(pickle.dumps(factor)) - len(pickle.dumps(factor._plan)) < 1.2 * factor._factor.nbytes
     again = pickle.loads(pickle.dumps(fit))
     errors = [one.posterior.predictors(fit.table, uncertainty="latent")[1] for one in (fit, again)]
     torch.testing.assert_close(*errors)

@@ -10,13 +10,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatiotorch.laplace.engine import Engine
+from spatiotorch.laplace.engine import Engine, Guesses
 from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.laplace.sparse.information import sparse_information
 from spatiotorch.laplace.sparse.joint import Conditions, Joint
 from spatiotorch.laplace.sparse.logdet_gradient import Volume
 from spatiotorch.laplace.sparse.mode import Mode, find_mode
 from spatiotorch.laplace.sparse.posterior import SparsePosterior
+from spatiotorch.laplace.sparse.row_hessian import hessian_by_rows
+from spatiotorch.laplace.sparse.shifts import Shifts
 from spatiotorch.nn.model import LatentModel
 
 # From about this many rows on, torch gains by sharing the arithmetic on them among threads.
@@ -33,6 +35,7 @@ class SparseEngine(Engine):
         is_small = model.device.type == "cpu" and len(table) < SMALL_ROWS
         threads = min(torch.get_num_threads(), MOST_THREADS) if is_small else 1
         self.joint = Joint(model, table, threads)
+        self._shifts: Shifts | None = None
         self.threads = self.joint.analysis.solver.threads
 
     @property
@@ -53,7 +56,20 @@ class SparseEngine(Engine):
 
     def information(self, vector: ParameterVector) -> Tensor:
         assert self.state is not None
-        return sparse_information(self.joint, self.state, vector)
+        return sparse_information(self.joint, self.state, self._shifts_of(vector))
+
+    @torch.no_grad()
+    def guess_hessian(self, vector: ParameterVector) -> Guesses | None:
+        assert self.state is not None
+        return hessian_by_rows(self.joint, self.state, self._shifts_of(vector))
+
+    @torch.no_grad()
+    def _shifts_of(self, vector: ParameterVector) -> Shifts:
+        assert self.state is not None
+        if self._shifts is None or self._shifts.vector is not vector:
+            inputs = self.joint.inputs(self.state.point.u, self.state.conditions)[0]
+            self._shifts = Shifts(self.joint.observed.rows, vector, inputs)
+        return self._shifts
 
     def independent_parts(self, vector: ParameterVector) -> np.ndarray:
         """The predictors of a separable likelihood, unless they share a parameter."""
@@ -73,6 +89,7 @@ class SparseEngine(Engine):
     def posterior(self, vector: ParameterVector, root: Tensor) -> SparsePosterior:
         # A fitted model may be kept for long, beside many others.
         self.joint.analysis.solver.release()
+        self._shifts = None
         return SparsePosterior(self.joint, self._table, self._start, vector, root)
 
     def latent(self) -> dict[str, Tensor]:

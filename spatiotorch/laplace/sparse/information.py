@@ -20,10 +20,9 @@ from spatiotorch.laplace.likelihood_parts import Penalised
 from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.laplace.sparse.joint import Joint
 from spatiotorch.laplace.sparse.mode import Mode
+from spatiotorch.laplace.sparse.shifts import STEP, Shifts
 from spatiotorch.nn.sharing import one_evaluation
-from spatiotorch.nn.terms.base import Term
 
-STEP = 1e-6
 MOST_CORRELATION = 0.85
 
 
@@ -39,11 +38,12 @@ def _no_block(like: Tensor) -> _Block:
     return _Block(torch.zeros(0, dtype=torch.int64), like.new_zeros(0, 0), like.new_zeros(len(like), 0))
 
 
-def sparse_information(joint: Joint, mode: Mode, vector: ParameterVector) -> Tensor:
+def sparse_information(joint: Joint, mode: Mode, moves: Shifts) -> Tensor:
+    vector = moves.vector
     total = torch.zeros(len(vector), len(vector), dtype=torch.float64)
     with torch.no_grad():
         inputs = joint.inputs(mode.point.u, mode.conditions)[0]
-        shifts, scales = _of_shifts(joint, mode, vector, inputs), _of_precisions(joint, mode, vector)
+        shifts, scales = _of_shifts(joint, mode, moves, inputs), _of_precisions(joint, mode, vector)
         for index, block, _ in (shifts, scales):
             total[index[:, None], index] += block.cpu()
         if not joint.observed.rows.is_linear:
@@ -69,40 +69,20 @@ def _limited(first: Tensor, between: Tensor, second: Tensor) -> Tensor:
     return (left * a) @ (u * torch.where(correlations < MOST_CORRELATION, correlations, 0.0)) @ v @ (right * b).T
 
 
-def _of_shifts(joint: Joint, mode: Mode, vector: ParameterVector, inputs: Tensor) -> _Block:
-    rows, size = joint.observed.rows, joint.layout.full_size
-    moves: dict[int, list[tuple[int, Tensor]]] = {}
-    mean_moves: dict[int, Tensor] = {}
-    for slot, design, reads in rows.designs:
-        term: Term = slot.term
-        read = inputs[:, reads] if design.reads else None
-        part, mean = term(design, read), term.latent_mean()
-        part = None if part is None else part.clone()  # it may be a view of the parameter that is about to be moved
-        for entry in vector.entries_of(term) if part is not None or mean is not None else ():
-            with vector.nudged(entry, STEP):
-                if part is not None:
-                    moves.setdefault(entry, []).append((slot.predictor, (term(design, read) - part) / STEP))
-                if mean is not None:
-                    mean_moves[entry] = (joint.layout.mean() - mode.conditions.mean) / STEP  # type: ignore[operator]
-    entries = sorted({*moves, *mean_moves})
+def _of_shifts(joint: Joint, mode: Mode, moves: Shifts, inputs: Tensor) -> _Block:
+    vector, entries, size = moves.vector, moves.entries, joint.layout.full_size
     if not entries:
         return _no_block(mode.point.u)
-    stacked = inputs.new_zeros(len(entries), rows.n, rows.k)
-    for column, entry in enumerate(entries):
-        for predictor, move in moves.get(entry, ()):
-            stacked[column, :, predictor] += move
-    for slot, design, reads in rows.designs:
-        if design.reads and (added := slot.term.read_constants(design)) is not None:
-            added = added.clone()
-            for column, entry in enumerate(entries):
-                with vector.nudged(entry, STEP):
-                    moved = slot.term.read_constants(design)
-                    assert moved is not None
-                    stacked[column, :, reads] = (moved - added) / STEP
-    shifts = stacked.permute(1, 2, 0).contiguous()
-    curvature = mode.point.expansions[0].curvature
-    pulls = curvature * shifts if rows.k == 1 else curvature @ shifts
-    block, force = shifts.flatten(0, 1).T @ pulls.flatten(0, 1), rows.scatter(pulls)
+    mean_moves: dict[int, Tensor] = {}
+    for slot, _, _ in joint.observed.rows.designs:
+        for entry in vector.entries_of(slot.term) if slot.term.latent_mean() is not None else ():
+            with vector.nudged(entry, STEP):
+                mean_moves[entry] = (joint.layout.mean() - mode.conditions.mean) / STEP  # type: ignore[operator]
+    shifts, curvature = moves.compressed(inputs), mode.point.expansions[0].curvature
+    pulls = curvature * shifts if inputs.shape[1] == 1 else curvature @ shifts
+    index = torch.tensor(entries, device=inputs.device)
+    block = moves.products(moves.groups, shifts, pulls)[index[:, None], index]
+    force = moves.forces(moves.groups, pulls)[:, index]
     for position, penalty in enumerate(joint.parts):
         if isinstance(penalty, Penalised):
             more_block, more_force = _of_penalty(penalty, position, mode, vector, entries)
@@ -111,7 +91,7 @@ def _of_shifts(joint: Joint, mode: Mode, vector: ParameterVector, inputs: Tensor
         zeros = inputs.new_zeros(size)
         latent = -torch.stack([mean_moves.get(entry, zeros) for entry in entries], dim=1)
         if joint.exact is not None:
-            latent = latent + joint.exact.shifts(shifts[:, 0], size)
+            latent = latent + joint.exact.shifts(moves.expanded(shifts[:, 0])[:, index], size)
         prior_force = joint.prior_pattern.matvec(mode.conditions.precision, latent)
         block, force = block + latent.T @ prior_force, force + prior_force
     return _Block(torch.tensor(entries), block - force.T @ mode.covariance.solve(force), force)

@@ -137,6 +137,18 @@ class Objective:
         matrix = self.laplace.engine.information(self.vector) + prior_information(self.laplace.model, self.vector)
         return np.nan_to_num((matrix + matrix.T).numpy() / 2, posinf=0, neginf=0)
 
+    def guess_hessian(self, evaluation: Evaluation) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The entries among which the engine can guess the Hessian, and its guesses with the priors' curvature."""
+        self.return_to(evaluation)
+        try:
+            guesses = self.laplace.engine.guess_hessian(self.vector)
+        except NumericalError:
+            guesses = None
+        if guesses is None or not all(matrix.isfinite().all() for matrix in guesses.matrices):
+            return np.zeros(0, dtype=int), []
+        priors = prior_information(self.laplace.model, self.vector, signed=True)[guesses.entries][:, guesses.entries]
+        return np.array(guesses.entries), [(matrix + priors).numpy() for matrix in guesses.matrices]
+
     def without_effect(self, at_bound: np.ndarray, information: np.ndarray) -> np.ndarray:
         """Entries, such as a range, that say nothing because every term that uses them has a variance of zero."""
         owners = [named for named, _, _ in self.vector.entries]
