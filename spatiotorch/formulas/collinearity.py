@@ -6,6 +6,7 @@ units and a distant origin, as in raw years, do not count), or is mere rounding 
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from spatiotorch.messages import listing
 
@@ -13,10 +14,11 @@ _OF_SPREAD = 1e-7
 _ROUNDING = 1e-12
 
 
-def find_collinear(matrix: np.ndarray, names: list[str]) -> list[str]:
+def find_collinear(matrix: np.ndarray | sp.csr_matrix, names: list[str]) -> list[str]:
     """One sentence for each collinear column; none if the matrix has full rank."""
     if not names or _plainly_independent(matrix):
         return []
+    matrix = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
     unit = matrix / np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)
     unit /= np.maximum(np.linalg.norm(unit, axis=0), 1)
     spread = np.linalg.norm(unit - unit.mean(axis=0), axis=0)
@@ -44,10 +46,10 @@ def find_collinear(matrix: np.ndarray, names: list[str]) -> list[str]:
     return findings
 
 
-def _plainly_independent(matrix: np.ndarray) -> bool:
+def _plainly_independent(matrix: np.ndarray | sp.csr_matrix) -> bool:
     """XᵀX is several times cheaper than a QR but has half the digits: enough to clear most designs, not to convict."""
     with np.errstate(all="ignore"):
-        gram = matrix.T @ matrix
+        gram = matrix.T @ matrix if isinstance(matrix, np.ndarray) else (matrix.T @ matrix).toarray()
         norms = np.sqrt(np.diag(gram))
         cosines = gram / np.outer(norms, norms)
     return bool(np.isfinite(cosines).all() and np.linalg.eigvalsh(cosines)[0] > 1e-9)

@@ -11,6 +11,7 @@ from typing import Any, Self, final
 import formulaic
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from formulaic.errors import FormulaicError
 
 from spatiotorch.errors import InputError, SpatiotorchError, TooLargeError
@@ -31,6 +32,8 @@ _MOST_SATURATED = 500
 _COPIES_TO_FIT = 6
 # Cells that are not worth asking the system for its free memory.
 _SMALL = 1_000_000
+# A larger design than that is built sparse if under this share of it can be other than zero.
+SPARSE_SHARE = 0.2
 
 # A product of factors: each one's number, and whether it goes without its reference level.
 Block = tuple[tuple[int, bool], ...]
@@ -108,7 +111,8 @@ class Formula:
             )
         # The first factor varies fastest, as in R.
         names = [":".join(name[::-1]) or "Intercept" for parts in labels for name in itertools.product(*parts[::-1])]
-        self._require_memory(len(table), width, _COPIES_TO_FIT)
+        stored = self._stored_width() if self._is_sparse(len(table), width) else width
+        self._require_memory(len(table), stored, _COPIES_TO_FIT)
         if full_rank and (findings := find_collinear(self._matrix(table, names), names)):
             raise InputError(self.collinear_message(findings, table, width))
         self._names = names
@@ -154,6 +158,47 @@ class Formula:
     def __call__(self, table: pd.DataFrame) -> np.ndarray:
         """The float64 design matrix: one row for each row of the table, one column for each of `names`."""
         return self._matrix(table, self.names)
+
+    def compact(self, table: pd.DataFrame) -> np.ndarray | sp.csr_matrix:
+        """The design matrix, which is sparse if it is large and its groupings leave it mostly zeros."""
+        rows, width = len(table), len(self.names)
+        if not self._is_sparse(rows, width):
+            return self(table)
+        factors = {
+            i: f.codes(table)[:, None] if isinstance(f, Grouping) else f(table) for i, f in self._factors.items()
+        }
+        start, all_columns, all_values = 0, [], []
+        for block in self._blocks:
+            columns, values, stride = np.full((rows, 1), start), np.ones((rows, 1)), 1
+            for i, reduced in block:
+                own = factors[i]
+                if isinstance(self._factors[i], Grouping):
+                    places, own = (own - reduced).clip(min=0), own >= reduced
+                else:
+                    places = np.arange(own.shape[1])[None]
+                columns = (stride * places[:, :, None] + columns[:, None]).reshape(rows, -1)
+                with np.errstate(all="ignore"):
+                    values = (own[:, :, None] * values[:, None]).reshape(rows, -1)
+                stride *= len(self._labels(i, reduced))
+            if stride:
+                all_columns.append(columns)
+                all_values.append(values)
+            start += stride
+        columns, values = np.hstack(all_columns), np.hstack(all_values)
+        if not np.isfinite(values).all():
+            return self(table)
+        starts = columns.shape[1] * np.arange(rows + 1)
+        matrix = sp.csr_matrix((values.ravel(), columns.ravel(), starts), shape=(rows, width))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _stored_width(self) -> int:
+        """The most entries of a row that can be other than zero."""
+        widths = {i: 1 if isinstance(factor, Grouping) else len(factor.names) for i, factor in self._factors.items()}
+        return sum(math.prod(widths[i] for i, _ in block) for block in self._blocks)
+
+    def _is_sparse(self, rows: int, width: int) -> bool:
+        return rows * width > _SMALL and self._stored_width() < SPARSE_SHARE * width
 
     def _labels(self, i: int, reduced: bool) -> list[str]:
         factor = self._factors[i]

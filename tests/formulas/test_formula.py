@@ -162,3 +162,14 @@ def test_split_formula():
     assert split_formula("~ x") == split_formula("x") == (None, "x")
     with pytest.raises(InputError, match="one ~"):
         split_formula("a ~ b ~ c")
+
+
+@pytest.mark.parametrize(
+    "text", ["C(g) * (a + b)", "0 + C(g):poly(a, 2) + C(h)", "a:C(g) + C(h):C(g)", "C(one) + C(g)"]
+)
+def test_a_large_design_of_groupings_is_built_sparse(text):
+    rng, n = np.random.default_rng(0), 30_000
+    table = pd.DataFrame({"g": rng.integers(40, size=n), "h": rng.integers(3, size=n), "one": 1})
+    table[["a", "b"]] = rng.normal(size=(n, 2))
+    formula = Formula(text).learn(table)
+    np.testing.assert_array_equal(formula.compact(table).toarray(), formula(table))

@@ -57,7 +57,7 @@ class Coefficients(Precision):
         self.register_buffer("places", torch.tensor(self.pattern.rows * len(names) + self.pattern.cols), False)
 
     def project(self, table: pd.DataFrame) -> sp.csr_matrix:
-        return sp.csr_matrix(self.formula(table))
+        return sp.csr_matrix(self.formula.compact(table))
 
     def entries(self) -> pd.DataFrame:
         return pd.DataFrame({"coefficient": self.formula.names})

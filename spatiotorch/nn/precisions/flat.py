@@ -26,7 +26,7 @@ class Flat(Precision):
         self.register_buffer("zeros", torch.zeros(self.size, dtype=torch.float64), persistent=False)
 
     def project(self, table: pd.DataFrame) -> sp.csr_matrix:
-        return sp.csr_matrix(self.formula(table))
+        return sp.csr_matrix(self.formula.compact(table))
 
     def entries(self) -> pd.DataFrame:
         return pd.DataFrame({"coefficient": self.formula.names})

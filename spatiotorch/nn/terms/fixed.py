@@ -11,13 +11,16 @@ from torch import Tensor
 
 from spatiotorch.errors import InputError
 from spatiotorch.formulas.collinearity import find_collinear
-from spatiotorch.formulas.formula import Formula, split_formula
+from spatiotorch.formulas.formula import SPARSE_SHARE, Formula, split_formula
 from spatiotorch.linalg import SparseMatrix
 from spatiotorch.messages import listing
 from spatiotorch.nn.constraints import Real
 from spatiotorch.nn.parameter import Derived, Parameter
 from spatiotorch.nn.precisions.flat import Flat
 from spatiotorch.nn.terms.base import Design, Start, Term
+
+# Past this many cells, a sparse design takes its starting values from the normal equations.
+_MOST_DENSE = 1_000_000
 
 
 @final
@@ -46,7 +49,7 @@ class Fixed(Term):
     def setup(self, table: pd.DataFrame) -> None:
         self.formula.learn(table, full_rank=False)
         names, self.rows_learnt = self.formula.names, len(table)
-        self.collinear = bool(find_collinear(self.formula(table), names))
+        self.collinear = bool(find_collinear(self.formula.compact(table), names))
         units = torch.ones(len(names), dtype=torch.float64)
         self.coefficients = Parameter(0 * units, Real(units, linear=True), labels=[names])
 
@@ -58,7 +61,7 @@ class Fixed(Term):
             for entry in self.coefficients.priors:
                 unknown[slice(None) if entry is None else entry] = False
         names = list(compress(self.formula.names, unknown))
-        if not (findings := find_collinear(self.formula(counted)[:, unknown], names)):
+        if not (findings := find_collinear(self.formula.compact(counted)[:, unknown], names)):
             return
         if not self.collinear:
             raise InputError(
@@ -85,9 +88,9 @@ class Fixed(Term):
     def design(self, table: pd.DataFrame) -> Design:
         if self.precision is not None:
             return Design(self.precision.project(table))
-        matrix = self.formula(table)
+        matrix = self.formula.compact(table)
         # A factor with many levels would otherwise cost rows times levels at every evaluation.
-        if np.count_nonzero(matrix) < 0.2 * matrix.size:
+        if not isinstance(matrix, np.ndarray) or np.count_nonzero(matrix) < SPARSE_SHARE * matrix.size:
             return Design(data={"matrix": SparseMatrix(sp.csr_matrix(matrix))})
         return Design(data={"matrix": torch.tensor(matrix)})
 
@@ -95,11 +98,15 @@ class Fixed(Term):
         if not self.formula.names:
             return
         stored = design.data["matrix"]
-        matrix = torch.as_tensor(stored.scipy.toarray()) if isinstance(stored, SparseMatrix) else stored
-        size = (matrix.square().sum(0) / (matrix != 0).sum(0).clamp_min(1)).sqrt()
-        size = torch.where(size > 0, size, 1.0)
-        driver = "gelsd" if self.collinear else "gels"
-        fitted = torch.linalg.lstsq(matrix / size, start.residual[:, None], driver=driver).solution[:, 0]
+        if isinstance(stored, SparseMatrix) and len(start.residual) * len(self.formula.names) > _MOST_DENSE:
+            gram, counts = torch.as_tensor((stored.scipy.T @ stored.scipy).toarray()), (stored.scipy != 0).sum(0)
+            size = _typical_sizes(gram.diagonal(), torch.as_tensor(counts))
+            matrix, target, driver = gram / size / size[:, None], stored.T @ start.residual / size, "gelsd"
+        else:
+            matrix = torch.as_tensor(stored.scipy.toarray()) if isinstance(stored, SparseMatrix) else stored
+            size = _typical_sizes(matrix.square().sum(0), (matrix != 0).sum(0))
+            matrix, target, driver = matrix / size, start.residual, "gelsd" if self.collinear else "gels"
+        fitted = torch.linalg.lstsq(matrix, target[:, None], driver=driver).solution[:, 0]
         self.coefficients.constraint = Real(start.scale / size, linear=True)
         self.coefficients.suggest(fitted / size)
 
@@ -112,6 +119,12 @@ class Fixed(Term):
 
     def derived_from(self, latent: Tensor) -> dict[str, Derived]:
         return {"coefficients": Derived(latent, [self.formula.names])}
+
+
+def _typical_sizes(squares: Tensor, counts: Tensor) -> Tensor:
+    """The root mean square of each column where it is not zero."""
+    size = (squares / counts.clamp_min(1)).sqrt()
+    return torch.where(size > 0, size, 1.0)
 
 
 def _trust_estimates(term: Fixed, _: object) -> None:

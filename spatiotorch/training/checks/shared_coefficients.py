@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from spatiotorch.messages import listing
 from spatiotorch.nn.model import LatentModel
@@ -29,19 +30,24 @@ def sharing_checks(model: LatentModel, table: pd.DataFrame) -> list[Check]:
 
 def _shared(term: Fixed, table: pd.DataFrame, codes: np.ndarray) -> list[str]:
     """Covariates that vary within several species, and for whose effect no other column lets them differ."""
-    matrix, names = term.formula(table), term.formula.names
-    by_species = [matrix[codes == code] for code in range(codes.max() + 1)]
+    matrix, names = term.formula.compact(table), term.formula.names
+    by_species = (_dense(matrix[codes == code]) for code in range(codes.max() + 1))
     varies = np.array([np.ptp(rows, axis=0) > 0 for rows in by_species])
     suspects = np.flatnonzero(
         (varies.sum(0) > 1) & (term.coefficients.free.cpu().numpy() | (term.precision is not None))
     )
     if not len(suspects):
         return []
+    matrix = _dense(matrix)
     # The part of each such column that lies in one species must be a combination of the design's columns.
     first = varies[:, suspects].argmax(0)
     parts, size = matrix[:, suspects] * (codes[:, None] == first), np.linalg.norm(matrix, axis=0).clip(1e-300)
-    means = np.eye(len(by_species))[codes]
+    means = np.eye(len(varies))[codes]
     design = np.hstack([matrix / size, means])
     left = parts - design @ np.linalg.lstsq(design, parts, rcond=None)[0]
     is_shared = np.linalg.norm(left, axis=0) > 1e-6 * np.linalg.norm(parts, axis=0)
     return [f"'{names[entry]}'" for entry in suspects[is_shared]]
+
+
+def _dense(matrix: np.ndarray | sp.csr_matrix) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
