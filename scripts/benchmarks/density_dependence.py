@@ -15,7 +15,7 @@ import torch
 import spatiotorch as st
 from spatiotorch.config.config import Config
 from spatiotorch.config.files import Files
-from spatiotorch.training.fitting import warm_up
+from spatiotorch.linalg import warm_up
 
 TARGET = 4.0
 

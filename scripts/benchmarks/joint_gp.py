@@ -14,9 +14,9 @@ from lightning.pytorch import Callback
 
 import spatiotorch as st
 from spatiotorch.errors import TooLargeError
+from spatiotorch.linalg import warm_up
 from spatiotorch.models.joint_gp.recipe import JointGP
 from spatiotorch.models.joint_gp.simulate import COVARIATES, FISH, PLANTS, simulate_coast
-from spatiotorch.training.fitting import warm_up
 
 
 def recipe(scalable):

@@ -19,11 +19,12 @@ import numpy as np
 import pandas as pd
 import psutil
 import torch
-from scipy.spatial import Delaunay
+from _surfaces import lattice_mesh, waves
 
 import spatiotorch as st
 from spatiotorch import nn
-from spatiotorch.training.fitting import resolve_device, warm_up
+from spatiotorch.linalg import warm_up
+from spatiotorch.training.fitting import resolve_device
 
 
 class Size(NamedTuple):
@@ -48,21 +49,10 @@ FIT_GB = 12
 def survey(size):
     """Hauls on the unit square over smooth random surfaces, and a model with a spatial field and one for each year."""
     rng = np.random.default_rng(0)
-    side = int(np.ceil(np.sqrt(size.vertices)))
-    lattice = np.stack(np.meshgrid(*[np.linspace(-0.1, 1.1, side)] * 2), axis=-1).reshape(-1, 2)
-    inner = ((lattice > -0.099) & (lattice < 1.099)).all(axis=1, keepdims=True)
-    vertices = lattice + inner * rng.uniform(-0.3, 0.3, lattice.shape) * 1.2 / side
-    matern = nn.Matern(st.Mesh(vertices, Delaunay(vertices).simplices))
-
+    matern = nn.Matern(lattice_mesh(size.vertices, rng))
     points, year = rng.uniform(size=(size.observations, 2)), rng.integers(size.years, size=size.observations)
     depth = rng.normal(size=size.observations)
-    eta = 1 + 0.5 * depth
-    for field, sd in ((0 * year, 0.8), (year + 1, 0.5)):
-        for _ in range(40):
-            # Waves whose frequencies follow the spectrum of a Matérn field with a range of 0.3.
-            frequency = np.sqrt(8) / 0.3 * rng.normal(size=(size.years + 1, 2)) / np.sqrt(rng.chisquare(2))
-            phase = rng.uniform(0, 2 * np.pi, size.years + 1)
-            eta += sd * np.sqrt(2 / 40) * np.cos((points * frequency[field]).sum(axis=1) + phase[field])
+    eta = 1 + 0.5 * depth + 0.8 * waves(points, 0 * year, rng) + 0.5 * waves(points, year, rng)
     root = np.exp(eta / 2)
     catch = rng.gamma(rng.poisson(root), root)
     table = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "year": year, "depth": depth, "catch": catch})

@@ -13,8 +13,8 @@ from pathlib import Path
 from running import command_line, finish, print_markdown, run
 
 import spatiotorch as st
+from spatiotorch.linalg import warm_up
 from spatiotorch.models.distribution.recipe import Distribution
-from spatiotorch.training.fitting import warm_up
 
 # AIC without the trend less AIC with it, from the paper's Table S3.
 PUBLISHED = {

@@ -124,8 +124,9 @@ def range_edges(
     for name, values in population.positions(along).items():
         profile = _Profile(population, values)
         centre = np.outer(logit(shares), np.ones(len(cells.groups)))
-        at_edge = profile.logit_errors(centre)
-        below, above = (profile.logit_errors(centre + z * at_edge) for z in (-_ASIDE, _ASIDE))
+        with fit.posterior.keeping_design():
+            at_edge = profile.logit_errors(centre)
+            below, above = (profile.logit_errors(centre + z * at_edge) for z in (-_ASIDE, _ASIDE))
         for share, *errors in zip(shares, below, at_edge, above, strict=True):
             edge, lower, upper = profile.edges(share, errors, np.array([0, -reach, reach])).T
             se = profile.edges(share, errors, _NORMAL_SCORES).std(axis=1)

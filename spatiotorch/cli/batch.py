@@ -1,6 +1,8 @@
 """Where fits run and lie: one in the folder given, several in a folder each. The folders say what has finished."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,18 +46,20 @@ class _Done(NamedTuple):
 
 
 def fit_one(config: Path, out: Path, options: FitOptions, workers: int, scheduler: str | None) -> _Done:
-    """The run is `out` itself, wherever it is computed."""
+    """The run is `out` itself, wherever it is computed. Its summary is printed, unless it had finished already."""
     if (out / OVERVIEW).is_file() and _is_overview(out / OVERVIEW):
         own = out / next(iter(_named([config])))
         raise InputError(f"{out} holds several runs, each in a folder. For one alone, name its folder: --out {own}")
     if scheduler is None:
         if workers > 1:
             remark("One fit takes one process. --workers is for several configs, or --response.")
-        return _fit(_Task(config, None, out, options), 0)
+        return _fit(_Task(config, None, out, options), 0, show=partial(print, flush=True))
     task = _Task(config.absolute(), None, out.absolute(), dataclasses.replace(options, progress=False))
     outcome = run_many(_fit, {config.name: task}, workers=workers, scheduler=scheduler)[config.name]
     if outcome.error is not None:
         raise _failure(outcome.error)
+    if outcome.value.printed is not None:
+        print(outcome.value.printed)
     return outcome.value
 
 
@@ -130,13 +134,19 @@ def _response_columns(config: Path, patterns: list[str]) -> dict[str, str | None
     return named
 
 
-def _fit(task: _Task, _seed: int) -> _Done:
+def _fit(task: _Task, _seed: int, show: Callable[[str], None] | None = None) -> _Done:
     if task.response is None:
         check_columns(task.config)
     from spatiotorch.runs.fit_run import fit_run
 
-    run = fit_run(task.config, task.out, task.options, task.response)
-    return _Done(run.summary, None if run.fit is None else _with_index(str(run.fit.summary()), run.index))
+    texts = []
+
+    def tell(fit: Any, index: pd.DataFrame | None) -> None:
+        texts.append(_with_index(str(fit.summary()), index))
+        if show is not None:
+            show(texts[0])
+
+    return _Done(fit_run(task.config, task.out, task.options, task.response, tell), next(iter(texts), None))
 
 
 def _with_index(summary: str, index: pd.DataFrame | None) -> str:

@@ -1,5 +1,7 @@
 """The `spatiotorch` command. Each command imports what it needs when it runs, so that --help answers at once."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -32,6 +34,7 @@ Out = Annotated[Path, Option("--out", metavar="RUN", help="The folder to write."
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier run, once the new fit has finished.")]
 ModelType = StrEnum("ModelType", list(MODEL_TYPES))  # type: ignore[misc]
 DEFAULT_TYPE = ModelType("distribution")
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def _print_version(asked: bool) -> None:
@@ -100,7 +103,8 @@ def _fit_one(config: Path, out: Path, options: FitOptions, workers: int = 1, sch
     except KeyboardInterrupt:
         remark("Stopped. `spatiotorch fit` with --resume goes on from the last step.")
         return shared.STOPPED
-    print(printed or "This run had finished already.")
+    if printed is None:
+        print("This run had finished already.")
     print_outcome(summary, out)
     return shared.exit_code(summary)
 
@@ -155,6 +159,11 @@ def demo(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Always ends by raising SystemExit. Anything but a fault of ours is told without a traceback."""
+    if arguments is None:
+        # The process is our own. Most of its objects belong to libraries and never become garbage, and looking through
+        # them would take a quarter of a short run.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console or a redirected file on Windows may lack the letters of a species' name.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -17,6 +17,7 @@ from spatiotorch.errors import InputError
 from spatiotorch.formulas.evaluation import columns_of
 from spatiotorch.formulas.parser import clean, parse, tokenize
 from spatiotorch.tables import column, has_column, read_table
+from spatiotorch.tables.read.files import read_bytes
 
 _NAMES = ("response", "responses", "species", "variable", "time", "random_intercepts")
 _EXPRESSIONS = ("formula", "offset", "weights", "effort", "spatially_varying", "time_varying", "random_slopes")
@@ -35,7 +36,9 @@ def check_columns(path: Path) -> None:
         if (grid := settings.grid) is not None:
             wanted.append((grid, [("area", name) for name in _in_text(grid.area)] + [("region", grid.region)]))  # type: ignore[list-item]
         for section, names in wanted:
-            tables.append((section is grid, read_table(files.resolve(section.path), **section.reading()), list(names)))
+            file = files.resolve(section.path)
+            if not {name for _, name in names if name is not None} <= _first_cells(file):
+                tables.append((section is grid, read_table(file, **section.reading()), list(names)))
     for is_grid, table, names in tables:
         for key, name in names:
             # The positions of a GIS file take any name.
@@ -45,6 +48,12 @@ def check_columns(path: Path) -> None:
                 except InputError as error:
                     place = f"`{'grid' if is_grid else 'model'}.{key}` of {path.name}"
                     raise InputError(f"{error} The name is in {place}.") from None
+
+
+def _first_cells(path: Path) -> set[str]:
+    """Enough to see that a plain CSV file has the columns, without parsing it twice."""
+    line = read_bytes(path)[:100_000].partition(b"\n")[0]
+    return {cell.strip('"') for cell in line.decode(errors="replace").strip().split(",")}
 
 
 def _model_columns(model: Mapping[str, Any]) -> list[tuple[str, str]]:

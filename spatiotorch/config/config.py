@@ -25,11 +25,12 @@ from spatiotorch.config.yaml_text import Document, read_document
 from spatiotorch.domains.gis_positions import data_crs, with_positions
 from spatiotorch.errors import InputError
 from spatiotorch.flags import require_flags
+from spatiotorch.linalg import warm_up
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.saving import Origin
 from spatiotorch.tables import input_checksum
-from spatiotorch.training.fitting import fit, warm_up
+from spatiotorch.training.fitting import fit
 from spatiotorch.training.preparing import usable_rows
 
 _FOR_BUILDING = ("device", "progress", "reml", "fixed", "priors")

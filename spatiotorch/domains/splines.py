@@ -9,9 +9,9 @@ roughness δᵀ E δ, where E is the kernel among the knots.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.linalg import null_space
 from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
@@ -49,7 +49,7 @@ def thin_plate(points: np.ndarray, k: int) -> Basis:
     values = kernel @ weights
     # In a product of two bases, any straight line left in one would pass for roughness in both.
     values -= lines @ np.linalg.lstsq(lines, values, rcond=None)[0]
-    return _Curves(CubicSpline(knots[:, 0], values, bc_type="natural"))
+    return _Curves(_cubic_splines(knots[:, 0], values, "natural"))
 
 
 def cubic(points: np.ndarray, k: int) -> Basis:
@@ -64,14 +64,14 @@ def cyclic(points: np.ndarray, k: int, lower: float, upper: float) -> Basis:
     # Minus the fourth Bernoulli polynomial, less its constant (Wahba 1990, section 2.1).
     kernel = -((lag * (1 - lag)) ** 2)
     values = kernel[:-1] @ _whitened(kernel[:-1], np.eye(k - 1), np.ones((k - 1, 1)))
-    return _Curves(CubicSpline(knots, np.vstack([values, values[:1]]), bc_type="periodic"))
+    return _Curves(_cubic_splines(knots, np.vstack([values, values[:1]]), "periodic"))
 
 
 @dataclass(frozen=True)
 class _Curves:
     """Cubic splines that go on past their ends as straight lines, unless they are periodic."""
 
-    splines: CubicSpline
+    splines: Any
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         x = points[:, 0]
@@ -108,3 +108,10 @@ def _whitened(kernel: np.ndarray, span: np.ndarray, unpenalised: np.ndarray) -> 
         raise np.linalg.LinAlgError("the knots are too close together")
     weights = (allowed @ axes / np.sqrt(roughness))[:, ::-1]
     return weights * np.where(np.random.RandomState(0).normal(size=len(weights)) @ weights < 0, -1, 1)
+
+
+def _cubic_splines(knots: np.ndarray, values: np.ndarray, ends: str) -> Any:
+    # Few models need this import, which is slow.
+    from scipy.interpolate import CubicSpline
+
+    return CubicSpline(knots, values, bc_type=ends)

@@ -9,9 +9,10 @@ columns of a square root of V, in steps of a millionth of a standard error, whic
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 import scipy.sparse as sp
@@ -65,6 +66,16 @@ class Posterior(ABC):
 
     def __init__(self, model: LatentModel, vector: ParameterVector, root: Tensor) -> None:
         self.model, self.vector, self.root = model, vector, root
+        self._kept: list[Any] | None = None
+
+    @contextmanager
+    def keeping_design(self) -> Iterator[None]:
+        """For a while, totals over one table share its design and slopes, if those fit in their memory budget."""
+        outer, self._kept = self._kept, [] if self._kept is None else self._kept
+        try:
+            yield
+        finally:
+            self._kept = outer
 
     @property
     @abstractmethod

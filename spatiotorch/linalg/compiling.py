@@ -1,9 +1,12 @@
 """The one way in which the solver's loops are compiled."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
+from numba.core import event
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -20,3 +23,22 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 def vectorised(function: Callable[..., Any]) -> Any:
     """`compiled`, for arithmetic: sums may be reordered, and a division by zero gives infinity, as in NumPy."""
     return compiled(function, fastmath={"reassoc", "contract"}, error_model="numpy")
+
+
+class _Notice(event.Listener):
+    is_given = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self.is_given and sys.stderr is not None:
+            print("spatiotorch is compiling its solver, once after installing. This takes a moment.", file=sys.stderr)
+        self.is_given = True
+
+    def on_end(self, _: event.Event) -> None:
+        """Nothing more is said."""
+
+
+@contextmanager
+def saying_if_compiling() -> Iterator[None]:
+    """Loading machine code from disk is quick, and passes in silence."""
+    with event.install_listener("numba:compile", _Notice()):
+        yield

@@ -1,5 +1,6 @@
 """The sparse Cholesky solver: one analysis of a pattern, then any number of factorizations of its values."""
 
+import functools
 from typing import Any, final
 
 import numpy as np
@@ -10,6 +11,7 @@ from spatiotorch.linalg import costs, ordering
 from spatiotorch.linalg.batched import plan as batched
 from spatiotorch.linalg.batched.factor import BatchedFactor
 from spatiotorch.linalg.checks import check_values
+from spatiotorch.linalg.compiling import saying_if_compiling
 from spatiotorch.linalg.cpu import plan as cpu
 from spatiotorch.linalg.cpu.factor import CompiledFactor
 from spatiotorch.linalg.factor import Factor
@@ -124,8 +126,14 @@ class _SelectedInverse(torch.autograd.Function):
         raise NotImplementedError("A sparse log-determinant can be differentiated only once.")
 
 
+@functools.cache
 def warm_up() -> None:
     """Load the compiled loops now, so that the first fit's time is its own. The first call ever compiles them."""
+    with saying_if_compiling():
+        _use_every_loop()
+
+
+def _use_every_loop() -> None:
     rows = np.arange(1, 200)
     pattern = Pattern(200, rows, rows - 1)
     pattern.locate(rows, rows)

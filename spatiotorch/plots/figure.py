@@ -3,9 +3,6 @@
 import io
 import math
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any, final
 
 import matplotlib
@@ -14,13 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from spatiotorch.off_screen import is_off_screen
 from spatiotorch.plots.labels import DPI, wrap
 from spatiotorch.plots.plane import Plane
 
 MARGIN = 0.75  # inches of a panel's width and of its height that ordinary ticks and labels take
 _COLOUR_BAR = 0.9
-
-_off_screen = ContextVar("off_screen", default=False)
 
 
 @final
@@ -56,18 +52,9 @@ class Plot(Figure):
 
 
 def png(figure: Figure, dots_per_inch: int) -> bytes:
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=dots_per_inch)
+    # Harder compression would take as long as the drawing.
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=dots_per_inch, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
-
-
-@contextmanager
-def off_screen() -> Iterator[None]:
-    """For figures that only go to files, and that a notebook must not show."""
-    token = _off_screen.set(True)
-    try:
-        yield
-    finally:
-        _off_screen.reset(token)
 
 
 def new_figure(width: float, height: float, *, constrained: bool = True) -> Plot:
@@ -104,7 +91,7 @@ def finished(figure: Plot) -> Plot:
     """The last step of every figure. In a notebook it becomes one of pyplot's, as figures there are expected to be."""
     if figure.get_constrained_layout():
         _make_room(figure)
-    if not _off_screen.get() and _draws_inline():
+    if not is_off_screen.get() and _draws_inline():
         figure._hand_to_pyplot()
     return figure
 

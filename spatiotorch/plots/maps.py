@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import XAxis, YAxis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 
 from spatiotorch.domains.mesh import Mesh
@@ -33,6 +34,27 @@ _KEY = 0.4
 _X_Y = Plane()
 
 Panels = Mapping[str, tuple[np.ndarray, ArrayLike]]
+
+
+class _BareAxes(Axes):
+    """A panel whose axes are hidden. Making and styling ticks for dozens of panels would take longer than the maps."""
+
+    def _init_axis(self) -> None:
+        self.xaxis, self.yaxis = _BareX(self), _BareY(self)
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        for axis in (self.xaxis, self.yaxis):
+            axis.set_major_locator(NullLocator())
+            axis.set_visible(False)
+
+
+class _BareX(XAxis):
+    majorTicks = minorTicks = property(lambda _: [])
+
+
+class _BareY(YAxis):
+    majorTicks = minorTicks = property(lambda _: [])
 
 
 def draw_map(ax: Axes, extent: Extent, image: np.ndarray, scale: ScalarMappable, mesh: Mesh, *, first: bool) -> None:
@@ -209,26 +231,27 @@ def _framed(
     )
     figure = new_figure(size[0], size[1], constrained=False)
 
-    def place(x: float, y: float, w: float, h: float) -> Axes:
-        return figure.add_axes((x / size[0], y / size[1], w / size[0], h / size[1]))
+    def place(x: float, y: float, w: float, h: float, kind: type[Axes] = Axes) -> Axes:
+        return figure.add_axes(kind(figure, (x / size[0], y / size[1], w / size[0], h / size[1])))
 
     frames = []
     for i, title in enumerate(titles):
         row, column = divmod(i, columns)
-        ax = place(beside + column * (width + _GAP), below + (rows - 1 - row) * (height + above), width, height)
-        ax.set(xlim=x_limits, ylim=y_limits, facecolor=face, autoscale_on=False)
+        # All panels cover the same ground, so one of them carries the coordinates.
+        kind = Axes if (row, column) == (rows - 1, 0) else _BareAxes
+        ax = place(beside + column * (width + _GAP), below + (rows - 1 - row) * (height + above), width, height, kind)
+        ax.set_xlim(*x_limits)
+        ax.set_ylim(*y_limits)
+        ax.set_facecolor(face)
         ax.set_title(title, fontsize=font, pad=3, y=1)
         ax.spines[:].set_visible(False)
-        # All panels cover the same ground, so one of them carries the coordinates.
-        if (row, column) == (rows - 1, 0):
+        if kind is Axes:
             steps = min(1.3 * width, width / (digits_across + 0.1)), 1.3 * height
             for axis, name, count in zip((ax.xaxis, ax.yaxis), (across, up), steps, strict=True):
                 axis.set_major_locator(MaxNLocator(max(2, int(count)), min_n_ticks=min(2, max(1, int(count)))))
                 axis.set_label_text(name, fontsize=9)
             ax.tick_params(labelsize=8, length=2)
             ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
-        else:
-            ax.set(xticks=[], yticks=[])
         frames.append(ax)
 
     length = min(inner[1] - above, 4.0)

@@ -1,8 +1,6 @@
 """From a config to a run folder: fit or resume, save the fit, and only then derive anything from it."""
 
-import functools
-import gc
-from dataclasses import dataclass
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,23 +21,21 @@ from spatiotorch.runs.loading import load, saved_folder
 from spatiotorch.runs.noting import noting_warnings
 from spatiotorch.runs.options import FitOptions
 from spatiotorch.runs.write_outputs import derive
-from spatiotorch.training.fitting import resolve_device, warm_up
+from spatiotorch.training.fitting import resolve_device
 from spatiotorch.training.tensorboard_log import TensorBoardLog
 
 # The one change that a resumed fit allows, so that one which ran out of steps can be given more.
 _MORE_STEPS = "`fit.max_steps`"
 
 
-@dataclass(frozen=True)
-class Run:
-    """`fit` is None if the run had finished already and was left as it was."""
-
-    summary: dict[str, Any]
-    fit: Fit | None
-    index: pd.DataFrame | None = None
-
-
-def fit_run(path: Path, out: Path, options: FitOptions, response: str | None = None) -> Run:
+def fit_run(
+    path: Path,
+    out: Path,
+    options: FitOptions,
+    response: str | None,
+    tell: Callable[[Fit, pd.DataFrame | None], None],
+) -> dict[str, Any]:
+    """Gives the summary. Unless the run had finished already, `tell` gets the fit and any index before the figures."""
     resolve_device(options.device)
     folder = RunFolder(out)
     with noting_warnings() as noted, folder.claimed():
@@ -57,10 +53,9 @@ def fit_run(path: Path, out: Path, options: FitOptions, response: str | None = N
         fit = _fit_or_resume(config, folder, options)
         if fit is None:
             if folder.is_finished(options.figures):
-                return Run(folder.read_summary(), None)
+                return folder.read_summary()
             fit = load(out, allow_code=options.allow_code, device=options.device)
-        summary, index = derive(fit, RunInputs.of(fit), folder, options.figures, noted)
-        return Run(summary, fit, index)
+        return derive(fit, RunInputs.of(fit), folder, options.figures, noted, tell)
 
 
 def derive_again(run: Path, fit: Fit, inputs: RunInputs) -> tuple[Path, dict[str, Any]]:
@@ -68,7 +63,7 @@ def derive_again(run: Path, fit: Fit, inputs: RunInputs) -> tuple[Path, dict[str
     saved = saved_folder(run)
     folder = RunFolder(saved.parent if saved.name == MODEL and (saved.parent / SUMMARY).exists() else run)
     with noting_warnings() as noted, folder.claimed():
-        return folder.path, derive(fit, inputs, folder, True, noted)[0]
+        return folder.path, derive(fit, inputs, folder, True, noted)
 
 
 def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fit | None:
@@ -85,7 +80,6 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
         except InputError as error:
             obstacle = str(error)
 
-    _load_for_good()
     earlier = read_checkpoint(folder.checkpoint) if options.resume else None
     if earlier is not None:
         changes = config.changes_from(earlier.about["config"], earlier.about["checksums"])
@@ -104,13 +98,6 @@ def _fit_or_resume(config: Config, folder: RunFolder, options: FitOptions) -> Fi
     stopped_short = any(check.name == "gradient" and check.status == "failed" for check in fit.checks)
     folder.remove([*([] if stopped_short else [folder.checkpoint]), *(old_events if earlier is None else [])])
     return fit
-
-
-@functools.cache
-def _load_for_good() -> None:
-    """The libraries' objects never become garbage, and looking through them costs each process seconds as it ends."""
-    warm_up()
-    gc.freeze()
 
 
 def _changed(folder: RunFolder, changes: list[str]) -> str:

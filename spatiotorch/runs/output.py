@@ -3,12 +3,15 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from spatiotorch.nn.likelihoods.gaussian_student import Gaussian, StudentT
 from spatiotorch.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Output:
     name: str
     title: str
     caption: str
-    make: Callable[[], pd.DataFrame | Figure]
+    make: Callable[[], "pd.DataFrame | Figure"]
     in_report: bool = True
 
 

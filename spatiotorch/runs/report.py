@@ -46,7 +46,7 @@ def report(
     if by is not None and not isinstance(by, str):
         raise InputError(f"`by` of a report names one column of the grid, and cannot be a {type(by).__name__}.")
     inputs, exhibits = RunInputs.of(fit).given(fit, grid, area, by, land), []
-    with noting_warnings() as noted:
+    with noting_warnings() as noted, fit.posterior.keeping_design():
         summary: dict[str, Any] = summary_of(fit, inputs) | {"warnings": noted}
 
         def fail(name: str, title: str, error: Exception) -> None:
@@ -54,7 +54,7 @@ def report(
 
         if inputs.counts_cells:
             warn_of_no_area()
-        for outputs in (core_outputs(fit, inputs, True), further_outputs(fit, inputs, fail)):
+        for outputs in (*core_outputs(fit, inputs), further_outputs(fit, inputs, fail)):
             for output in (output for output in outputs if output.in_report):
                 try:
                     exhibits.append(Exhibit(output.title, output.caption, None, content_of(output, fit, inputs)))

@@ -1,6 +1,8 @@
 """A run's tables, figures, summary and report, from a fit that is saved already. One that fails loses no other."""
 
 import time
+from collections.abc import Callable
+from itertools import chain
 from typing import Any, final
 
 import pandas as pd
@@ -18,28 +20,37 @@ from spatiotorch.tables import write_csv
 
 
 def derive(
-    fit: Fit, inputs: RunInputs, folder: RunFolder, figures: bool, noted: list[str]
-) -> tuple[dict[str, Any], pd.DataFrame | None]:
-    """Gives the summary and any index. `noted` is the growing list of warnings."""
+    fit: Fit,
+    inputs: RunInputs,
+    folder: RunFolder,
+    figures: bool,
+    noted: list[str],
+    tell: Callable[[Fit, pd.DataFrame | None], None] | None = None,
+) -> dict[str, Any]:
+    """Gives the summary. `noted` is the growing list of warnings, and `tell` gets the index before any figure."""
     earlier = folder.read_summary().get("warnings", [])
     noted[:] = dict.fromkeys([*map(str, earlier), *noted])
     writer = _Writer(fit, inputs, folder, summary_of(fit, inputs) | {"warnings": noted})
     folder.remove_derived(writer.spared)
     if inputs.counts_cells:
         warn_of_no_area()
-    for output in core_outputs(fit, inputs, figures):
-        began = time.perf_counter()
-        writer.add(output)
-        if output.name == "index":
-            writer.summary["seconds"].setdefault("index", time.perf_counter() - began)
-    if figures:
-        for output in further_outputs(fit, inputs, writer.fail):
+    tables, index_figures = core_outputs(fit, inputs)
+    with fit.posterior.keeping_design():
+        for output in tables:
+            began = time.perf_counter()
             writer.add(output)
-        writer.add_report()
+            if output.name == "index":
+                writer.summary["seconds"].setdefault("index", time.perf_counter() - began)
+        if tell is not None:
+            index = next((exhibit.content for exhibit in writer.exhibits if exhibit.file == "index.csv"), None)
+            tell(fit, index if isinstance(index, pd.DataFrame) else None)
+        if figures:
+            for output in chain(index_figures, further_outputs(fit, inputs, writer.fail)):
+                writer.add(output)
+            writer.add_report()
     writer.summary["finished"] = True
     folder.write_summary(writer.summary)
-    index = next((exhibit.content for exhibit in writer.exhibits if exhibit.file == "index.csv"), None)
-    return writer.summary, index if isinstance(index, pd.DataFrame) else None
+    return writer.summary
 
 
 @final

@@ -1,7 +1,5 @@
 """From a model and a table to a checked fit."""
 
-import functools
-import gc
 import os
 import time
 from collections.abc import Mapping, Sequence
@@ -12,11 +10,11 @@ from typing import Any
 import pandas as pd
 import torch
 
-from spatiotorch import linalg
 from spatiotorch.errors import InputError, NumericalError
 from spatiotorch.flags import require_flags
 from spatiotorch.laplace.module import Laplace, require_model_and_table
 from spatiotorch.laplace.non_finite import why_not_finite
+from spatiotorch.linalg import warm_up
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.naming import Value
 from spatiotorch.nn.parameter import Prior
@@ -127,14 +125,6 @@ def fit(
 
 def _as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
-
-
-@functools.cache
-def warm_up() -> None:
-    """Load the compiled loops, which is needed only to fit."""
-    linalg.warm_up()
-    # The imports leave a full collection due, which would otherwise fall in the middle of the first fit.
-    gc.collect()
 
 
 def resolve_device(device: str | torch.device) -> torch.device:

@@ -124,3 +124,13 @@ def test_bad_requests(fit):
     signed = quiet_fit(nn.LatentModel("size - 1", nn.Gaussian(), {"fixed": nn.Fixed("depth")}), fit.table)
     with pytest.raises(st.InputError, match="is negative in"):
         st.effective_area(signed, GRID)
+
+
+def test_totals_that_share_a_design_are_those_of_their_own():
+    fit, grid = quiet_fit(small_model(), small_survey()), small_grid()
+    other = grid.assign(depth=grid["depth"] + 1)
+    calls = [(st.abundance_index, grid), (st.centre_of_gravity, grid), (st.abundance_index, other)]
+    apart = [function(fit, cells, area=2.0) for function, cells in calls]
+    with fit.posterior.keeping_design():
+        for (function, cells), expected in zip(calls, apart, strict=True):
+            pd.testing.assert_frame_equal(function(fit, cells, area=2.0), expected)

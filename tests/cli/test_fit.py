@@ -248,3 +248,32 @@ def test_help_loads_nothing_heavy():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert done.stdout.count("Usage:") == len(names)
+
+
+def test_the_index_is_printed_and_written_before_any_figure_is_drawn(tmp_path, monkeypatch):
+    seen, save = [], Figure.savefig
+
+    def noting(figure, *arguments, **options):
+        files = [(tmp_path / "run" / name).exists() for name in ("index.csv", "index_by_region.csv")]
+        seen.append(all(files) and "bias_corrected" in sys.stdout.getvalue())
+        save(figure, *arguments, **options)
+
+    monkeypatch.setattr(Figure, "savefig", noting)
+    assert fit_command(project(tmp_path), tmp_path / "run", "--figures").code == 0
+    assert set(seen) == {True}
+
+
+def test_a_run_without_figures_imports_only_what_it_uses_and_leaves_garbage_collection_alone(tmp_path):
+    code = f"""
+import gc, sys
+from spatiotorch.cli.main import main
+before = gc.get_threshold(), gc.get_freeze_count()
+try:
+    main(["fit", {str(project(tmp_path))!r}, "--out", {str(tmp_path / "run")!r}, "--no-figures"])
+except SystemExit as exit:
+    assert not exit.code
+assert before == (gc.get_threshold(), gc.get_freeze_count()) and gc.isenabled()
+assert not (found := {{"matplotlib", "lightning", "torch._dynamo", "scipy.interpolate"}} & set(sys.modules)), found
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr

@@ -34,3 +34,11 @@ def test_a_full_disk_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="the disk is full"):
         write_csv(pd.DataFrame({"a": [1]}), tmp_path / "out.csv")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_numbers_are_written_as_python_writes_them(tmp_path):
+    rng = np.random.default_rng(0)
+    values = np.append(rng.normal(size=5000) * 10.0 ** rng.integers(-20, 20, 5000), [0, -0.0, 3, 1e-4, np.inf, np.nan])
+    write_csv(pd.DataFrame({"value": values, "row": np.arange(len(values))}), tmp_path / "out.csv")
+    expected = [f"{'' if np.isnan(value) else repr(value)},{row}" for row, value in enumerate(values.tolist())]
+    assert (tmp_path / "out.csv").read_text().splitlines()[1:] == expected

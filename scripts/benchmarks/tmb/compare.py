@@ -33,10 +33,10 @@ class BenchmarkError(Exception):
     pass
 
 
-def measure(command, threads, *, allowed=(0,), folder=None):
+def measure(command, threads, *, allowed=(0,), folder=None, **variables):
     """Run a command to its end; return its wall time, CPU time and peak memory."""
-    variables = ["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"]
-    environment = os.environ | dict.fromkeys(variables, str(threads))
+    counts = ["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"]
+    environment = os.environ | dict.fromkeys(counts, str(threads)) | variables
     with tempfile.TemporaryFile("w+", errors="replace") as log:
         started = time.perf_counter()
         process = subprocess.Popen(command, env=environment, cwd=folder, stdout=log, stderr=log)
@@ -74,7 +74,7 @@ def compiled_template():
 
 
 def import_seconds(with_tmb):
-    seconds = {"ours": measure([sys.executable, "-c", "import spatiotorch.training, lightning"], 1)["process_seconds"]}
+    seconds = {"ours": measure([sys.executable, "-c", "import spatiotorch.training.fitting"], 1)["process_seconds"]}
     if with_tmb:
         seconds["TMB"] = measure(["Rscript", "-e", "library(Matrix); library(TMB)"], 1)["process_seconds"]
     return seconds

@@ -21,7 +21,12 @@ _FEWEST_ROWS = 500
 
 
 class Stream:
-    """Gives each part as its slice of the table and its `Rows`, as often as it is asked."""
+    """Gives each part as its slice of the table and its `Rows`, as often as it is asked.
+
+    Attributes:
+        is_kept: whether all parts stay in memory once they are built.
+        slopes: room for the slopes of each part's densities, by its first row.
+    """
 
     def __init__(
         self, joint: Joint, table: pd.DataFrame, memory_mb: float, offset: bool, terms: Collection[str] | None = None
@@ -34,12 +39,26 @@ class Stream:
         parameters = sum(tensor.numel() for tensor in joint.layout.model.parameters())
         per_row = 64 * products / observed.rows.n + 32 * observed.rows.k * (parameters + 16)
         self._step = max(_FEWEST_ROWS, int(memory_mb * 2**20 / per_row))
-        self._whole = self._rows(slice(None)) if len(table) <= self._step else None
+        # Once built, a row takes far less than the work on it does.
+        self.is_kept = len(table) * (per_row / 4) <= memory_mb * 2**20 or len(table) <= self._step
+        self._built: dict[int, Rows] = {}
+        self.slopes: dict[int, Tensor] = {}
+        self._rows_of(0)
+
+    def is_of(self, joint: Joint, table: pd.DataFrame) -> bool:
+        return joint.layout is self._layout and table.attrs == self._table.attrs and table.equals(self._table)
 
     def __iter__(self) -> Iterator[tuple[slice, Rows]]:
         for start in range(0, len(self._table), self._step):
-            part = slice(start, start + self._step)
-            yield part, self._whole or self._rows(part)
+            yield slice(start, start + self._step), self._rows_of(start)
+
+    def _rows_of(self, start: int) -> Rows:
+        if start not in self._built:
+            if not self.is_kept:
+                self._built.clear()
+            whole = len(self._table) <= self._step
+            self._built[start] = self._rows(slice(None) if whole else slice(start, start + self._step))
+        return self._built[start]
 
     def pairs(self, rows: Rows) -> list[tuple[int, int]]:
         # The predictors of a separable likelihood have independent latent values, so their covariance is zero.

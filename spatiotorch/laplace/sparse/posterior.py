@@ -20,6 +20,7 @@ from spatiotorch.laplace.sparse.logdet_gradient import Volume
 from spatiotorch.laplace.sparse.mode import Mode, find_mode
 from spatiotorch.laplace.tolerances import FINEST
 from spatiotorch.linalg import SparseMatrix, require_memory
+from spatiotorch.nn.likelihoods.densities import density_of
 from spatiotorch.nn.likelihoods.derivatives import row_derivatives
 
 
@@ -72,6 +73,8 @@ class SparsePosterior(Posterior):
         self, table: pd.DataFrame, uncertainty: Uncertainty, offset: bool, terms: Collection[str] | None, mb: float
     ) -> tuple[Tensor, Tensor | None]:
         posterior = self.covering(table) if terms is None else self._covering_terms(table, terms)
+        if terms is None and not offset and self._kept and self._kept[0].is_of(posterior.joint, table):
+            return posterior._streamed(self._kept[0], uncertainty)
         return posterior._streamed(Stream(posterior.joint, table, mb, offset, terms), uncertainty)
 
     def _draws(self, table: pd.DataFrame, n: int, generator: Generator, offset: bool, parameters: bool) -> Tensor:
@@ -94,7 +97,7 @@ class SparsePosterior(Posterior):
         self, table: pd.DataFrame, sums: Sequence[Sums], covariance: bool, bias_correct: bool, mb: float
     ) -> Totals:
         posterior = self.covering(table)
-        stream = Stream(posterior.joint, table, mb, offset=False)
+        stream = self._grid_stream(posterior.joint, table, mb)
         if bias_correct:
             posterior._row_covariances.widen(stream)
         if covariance:
@@ -104,10 +107,13 @@ class SparsePosterior(Posterior):
         for part, rows in stream:
             spread = posterior._row_covariances(stream, rows) if bias_correct else None
             extras = self.model.extras(table.iloc[part], observed=False)
-            shares = [
-                posterior._share(rows, extras, Sums(s.weights[:, part].tocsr(), s.transform), covariance, spread)
-                for s in by_column
-            ]
+            slopes = stream.slopes.get(part.start)
+            if covariance and slopes is None and any(s.transform is None for s in sums):
+                slopes = posterior._density_slopes(rows, extras)
+                if stream.is_kept:
+                    stream.slopes[part.start] = slopes
+            own = [Sums(s.weights[:, part].tocsr(), s.transform) for s in by_column]
+            shares = [posterior._share(rows, extras, s, covariance, spread, slopes) for s in own]
             for name in shares[0]:
                 totals[name] = totals.get(name, 0) + torch.cat([share[name] for share in shares])
         combined = None
@@ -116,8 +122,24 @@ class SparsePosterior(Posterior):
             combined = gradients @ posterior.mode.covariance.solve(gradients.T) + slopes @ slopes.T
         return Totals(totals["value"], combined, totals.get("bias_corrected"))
 
+    def _grid_stream(self, joint: Joint, table: pd.DataFrame, mb: float) -> Stream:
+        if self._kept is None:
+            return Stream(joint, table, mb, offset=False)
+        if not (self._kept and self._kept[0].is_of(joint, table)):
+            self._kept[:] = [Stream(joint, table.copy(), mb, offset=False)]
+        return self._kept[0]
+
+    def _density_slopes(self, rows: Rows, extras: dict[str, Tensor]) -> Tensor:
+        return self._row_slopes(rows, lambda v: density_of(self.model.likelihood, rows.predictors(v), extras))
+
     def _share(
-        self, rows: Rows, extras: dict[str, Tensor], sums: Sums, covariance: bool, spread: Tensor | None
+        self,
+        rows: Rows,
+        extras: dict[str, Tensor],
+        sums: Sums,
+        covariance: bool,
+        spread: Tensor | None,
+        density_slopes: Tensor | None,
     ) -> dict[str, Tensor]:
         """What one part of the table adds to some sums, and to their derivatives."""
 
@@ -131,7 +153,10 @@ class SparsePosterior(Posterior):
             gradient, curvature = row_derivatives(amount, inputs)
         if covariance:
             share["gradient"] = rows.grouped_scatter(sums.weights)(gradient).T
-            share["slopes"] = self._row_slopes(rows, lambda v: weights @ amount(v))
+            if sums.transform is None and density_slopes is not None:
+                share["slopes"] = weights @ density_slopes
+            else:
+                share["slopes"] = self._row_slopes(rows, lambda v: weights @ amount(v))
         if spread is not None:
             correction = (spread * curvature).sum((1, 2)) / 2 - (rows.gather(self._skew) * gradient).sum(1)
             share["bias_corrected"] = weights @ (amounts + correction)
