@@ -24,6 +24,8 @@ Trial = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 class Locator:
     """An index of anticlockwise triangles, (triangles, 3, 2). Points within `tolerance` of one count as inside it."""
 
+    _last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+
     def __init__(self, corners: np.ndarray, tolerance: float) -> None:
         self.corners, self.tolerance = corners, tolerance
         # Measured from each triangle's first corner, so that large eastings and northings cost no digits.
@@ -56,6 +58,17 @@ class Locator:
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's triangle, -1 if it has none, and its weights, (points, 3)."""
+        # Every field on a mesh asks for the same rows in turn.
+        last = self._last
+        if last is None or not np.array_equal(points, last[0]):
+            last = (points.copy(), *self._locate(points))
+            self._last = last if len(points) <= CHUNK else None
+        return last[1].copy(), last[2].copy()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in self.__dict__.items() if name != "_last"}
+
+    def _locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found, weights = np.full(len(points), -1), np.zeros((len(points), 3))
         boxed = np.flatnonzero(((points >= self.low) & (points <= self.high)).all(axis=1))
         for start in range(0, len(boxed), CHUNK):

@@ -31,5 +31,7 @@ def allocate(length: int, device: torch.device) -> Tensor:
     """An uninitialised float64 vector."""
     if device.type == "cpu":
         # NumPy asks Linux for huge pages and torch does not, which saves most page faults.
-        return torch.from_numpy(np.empty(length))
+        # Vector loads are slower across a cache line of 64 bytes, so the array starts on one.
+        memory = np.empty(length + 8)
+        return torch.from_numpy(memory[-memory.ctypes.data % 64 // 8 :][:length])
     return torch.empty(length, dtype=torch.float64, device=device)

@@ -13,7 +13,7 @@ from spatiotorch.linalg.batched.factor import BatchedFactor
 from spatiotorch.linalg.checks import check_values
 from spatiotorch.linalg.compiling import saying_if_compiling
 from spatiotorch.linalg.cpu import plan as cpu
-from spatiotorch.linalg.cpu.factor import CompiledFactor
+from spatiotorch.linalg.cpu.factor import CompiledFactor, blas_libraries
 from spatiotorch.linalg.factor import Factor
 from spatiotorch.linalg.fronts import Elimination, Fronts, eliminate, form_fronts, front_costs
 from spatiotorch.linalg.immutable import Constant
@@ -91,7 +91,9 @@ def _choose_order(pattern: Pattern, prices: costs.Costs) -> tuple[Elimination, F
     # METIS tends to save a few tenths of each factorization, which must repay its own time early in a fit.
     if core.nnz and ordering.has_metis() and cost(candidates[0]) > 1.5 * _METIS_COST * core.nnz:
         # Even cuts suit one mesh; uneven ones find the years that hang from a shared field.
-        candidates += [price(ordering.nested_dissection(core, imbalance)) for imbalance in (200, 500)]
+        candidates.append(price(ordering.nested_dissection(core, 200)))
+        if cost(candidates[1]) > 0.6 * cost(candidates[0]):
+            candidates.append(price(ordering.nested_dissection(core, 500)))
     return min(candidates, key=cost)
 
 
@@ -128,9 +130,10 @@ class _SelectedInverse(torch.autograd.Function):
 
 @functools.cache
 def warm_up() -> None:
-    """Load the compiled loops now, so that the first fit's time is its own. The first call ever compiles them."""
+    """Load the compiled loops and BLAS now, so that the first fit's time is its own. The first call ever compiles."""
     with saying_if_compiling():
         _use_every_loop()
+    blas_libraries()
 
 
 def _use_every_loop() -> None:

@@ -61,7 +61,8 @@ def column(table: pd.DataFrame, name: str) -> pd.Series:
         raise InputError(f"Expected a data frame, not a {type(table).__name__}. Read a file with read_table first.")
     found = _positions(table, name)
     if len(found) == 1:
-        return table.iloc[:, found[0]]
+        is_plain = table.columns.is_unique and table.columns.nlevels == 1
+        return table[table.columns[found[0]]] if is_plain else table.iloc[:, found[0]]
     names = [str(other) for other in table.columns]
     if found:
         raise InputError(

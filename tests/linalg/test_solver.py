@@ -233,8 +233,8 @@ def test_a_factor_is_unharmed_by_those_made_and_dropped_after_it():
 
 def test_fronts_that_are_large_enough_for_blas_match_dense_algebra():
     rng = np.random.default_rng(0)
-    blocks = [rng.normal(size=(size, size)) for size in (801, 803)]
-    whole = np.zeros((1301, 1301))
-    whole[:801, :801] += blocks[0] @ blocks[0].T / 800 + np.eye(801)
-    whole[-803:, -803:] += blocks[1] @ blocks[1].T / 800 + np.eye(803)
+    blocks = [rng.normal(size=(size, size)) for size in (1301, 1303)]
+    whole = np.zeros((1901, 1901))
+    whole[:1301, :1301] += blocks[0] @ blocks[0].T / 800 + np.eye(1301)
+    whole[-1303:, -1303:] += blocks[1] @ blocks[1].T / 800 + np.eye(1303)
     assert_matches_dense(sp.csr_array(whole))

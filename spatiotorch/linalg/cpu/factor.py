@@ -97,7 +97,7 @@ def _working(plan: Plan) -> Iterator[np.ndarray]:
 def _blas_threads(plan: Plan) -> Iterator[None]:
     """SciPy's BLAS has threads of its own, which must keep to what torch is allowed."""
     wanted = torch.get_num_threads()
-    libraries = _blas_libraries() if plan.indices.tallest >= _LEAST_THREADED_ROWS else []
+    libraries = blas_libraries() if plan.indices.tallest >= _LEAST_THREADED_ROWS else []
     changed = [(library, count) for library in libraries if (count := library.num_threads) != wanted]
     for library, _ in changed:
         library.set_num_threads(wanted)
@@ -109,7 +109,7 @@ def _blas_threads(plan: Plan) -> Iterator[None]:
 
 
 @functools.cache
-def _blas_libraries() -> list[Any]:
+def blas_libraries() -> list[Any]:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas").lib_controllers

@@ -19,7 +19,7 @@ from numpy import uint64
 
 from spatiotorch.linalg.compiling import compiled, vectorised
 from spatiotorch.linalg.cpu.plan import Indices
-from spatiotorch.linalg.cpu.products import WIDE, multiply
+from spatiotorch.linalg.cpu.products import BLOCK, WIDE, move_block, multiply
 
 
 @compiled
@@ -44,7 +44,7 @@ def factorize(
 
     A front that waits is eliminated by its thread, and added to its parent by the trunk.
     """
-    logdet, room = 0.0, np.empty(indices.widest**2)
+    logdet, room, columns = 0.0, np.empty(indices.widest**2), np.empty((2, indices.tallest), np.uint32)
     for step in steps:
         front = indices.fronts[step]
         m, k, at = front["rows"], front["pivots"], front["at"]
@@ -58,11 +58,34 @@ def factorize(
             parent, places = indices.fronts[front["parent"]], indices.in_parent[front["boundary"] :]
             if front["is_first_child"]:
                 _clear(work, parent["at"], parent["rows"])
+            blocks, singles = _runs(places[: front["length"]], columns)
             for i in range(front["length"]):
                 own, target = uint64(at + (k + i) * m + k), uint64(parent["at"] + places[i] * parent["rows"])
-                for j in range(uint64(i), uint64(front["length"])):
+                # What lies left of the diagonal is never read, so a block may reach over it.
+                while len(blocks) and blocks[0] + BLOCK <= i:
+                    blocks = blocks[1:]
+                while len(singles) and singles[0] < i:
+                    singles = singles[1:]
+                for j in blocks:
+                    move_block(work, target + places[j], own + j, True)
+                for j in singles:
                     work[target + places[j]] += work[own + j]
     return logdet
+
+
+@compiled
+def _runs(places: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The columns of a boundary that start `BLOCK` neighbours in the parent's front, and those in no such block."""
+    j = blocks = singles = 0
+    while j < len(places):
+        length = 1
+        while length < BLOCK and j + length < len(places) and places[j + length] == places[j] + length:
+            length += 1
+        if length == BLOCK:
+            room[0, blocks], blocks, j = j, blocks + 1, j + BLOCK
+        else:
+            room[1, singles], singles, j = j, singles + 1, j + 1
+    return room[0, :blocks], room[1, :singles]
 
 
 @vectorised
@@ -124,16 +147,19 @@ def invert(
     indices: Indices, steps: np.ndarray, is_trunk: bool, factor: np.ndarray, work: np.ndarray, selected: np.ndarray
 ) -> None:
     """Takahashi's recurrence, parents first. Each front becomes the inverse on its rows, in both triangles."""
-    room = np.empty(indices.widest**2)
+    room, columns = np.empty(indices.widest**2), np.empty((2, indices.tallest), np.uint32)
     for step in steps[::-1]:
         front = indices.fronts[step]
         m, k, at = front["rows"], front["pivots"], front["at"]
         if front["parent"] >= 0 and (is_trunk or not front["waits"]):
             parent, places = indices.fronts[front["parent"]], indices.in_parent[front["boundary"] :]
             # Padding takes the parent's corner. It meets only zeros of P.
+            blocks, singles = _runs(places[: m - k], columns)
             for i in range(m - k):
                 own, source = uint64(at + (k + i) * m + k), uint64(parent["at"] + places[i] * parent["rows"])
-                for j in range(uint64(m - k)):
+                for j in blocks:
+                    move_block(work, own + j, source + places[j], False)
+                for j in singles:
                     work[own + j] = work[source + places[j]]
         if is_trunk and front["waits"]:
             continue

@@ -19,7 +19,7 @@ from spatiotorch.linalg.pattern import Pattern
 from spatiotorch.linalg.subtree_threads import assign_subtrees
 
 # The pivots in a panel, by the rows of the front. Wide panels suit BLAS, but their own inverse is slow.
-_PANELS = {0: 16, 500: 48, 1200: 96, 3000: 192}
+_PANELS = {0: 16, 300: 32, 1200: 96, 3000: 192}
 
 _FRONT = np.dtype(
     [

@@ -15,11 +15,13 @@ from numba.extending import get_cython_function_address, intrinsic
 from spatiotorch.linalg.compiling import compiled
 
 BLOCK = 4
+_HAS_WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))
 # The columns of a tile. With its four rows they fill half of the vector registers.
-WIDE = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+WIDE = 32 if _HAS_WIDE_REGISTERS else 8
 # BLAS first copies its factors, which pays from about this many multiplications.
-LARGE = 3_000_000
+LARGE = 100_000_000 if _HAS_WIDE_REGISTERS else 3_000_000
 _WORD = 8
+_DEEPEST = 24_576 // (_WORD * WIDE)  # the rows of a strip of B that fit the first-level cache
 _instructions: Any = intrinsic(prefer_literal=True)
 
 
@@ -82,6 +84,21 @@ def _tile(
     return types.void(width, *[types.intp] * 8, types.float64, types.boolean), generate
 
 
+@_instructions
+def move_block(typing: Any, memory: Any, target: Any, source: Any, add: Any) -> Any:
+    """Copy or add `BLOCK` numbers from one place of a vector to another, as one instruction."""
+    pointer = ir.VectorType(ir.DoubleType(), BLOCK).as_pointer()
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(memory)(context, builder, arguments[0]).data
+        to, of = (builder.bitcast(builder.gep(data, [place]), pointer) for place in arguments[1:3])
+        values = builder.load(of, align=_WORD)
+        added = builder.fadd(builder.load(to, align=_WORD), values)
+        builder.store(builder.select(arguments[3], added, values), to, align=_WORD)
+
+    return types.void(memory, types.uint64, types.uint64, types.boolean), generate
+
+
 @compiled
 def _product(
     shape: tuple[int, int, int],
@@ -95,19 +112,24 @@ def _product(
     """Each matrix is its address and strides. With `upper`, A is Bᵀ, and only the upper triangle of C is needed."""
     (rows, cols, depth), (c, c_row), (a, a_row, a_col), (b, b_row) = shape, result, left, right
     if rows * cols * depth < LARGE:
-        j = 0
-        while j < cols:
-            # A strip of B stays in the cache while all rows of A pass it.
-            width = WIDE if j + WIDE <= cols else 8 if j + 8 <= cols else BLOCK
-            for i in range(0, j + width if upper else rows, BLOCK):
-                target, of_a, of_b = c + i * c_row + j * _WORD, a + i * a_row, b + j * _WORD
-                if width == WIDE:
-                    _tile(WIDE, depth, target, c_row, of_a, a_row, a_col, of_b, b_row, scale, add)
-                elif width == 8:
-                    _tile(8, depth, target, c_row, of_a, a_row, a_col, of_b, b_row, scale, add)
-                else:
-                    _tile(BLOCK, depth, target, c_row, of_a, a_row, a_col, of_b, b_row, scale, add)
-            j += width
+        for k in range(0, max(depth, 1), _DEEPEST):
+            j, part, adds = 0, min(_DEEPEST, depth - k), add or k > 0
+            while j < cols:
+                # A strip of B stays in the cache while all rows of A pass it.
+                width = WIDE
+                while j + width > cols:
+                    width //= 2
+                for i in range(0, j + width if upper else rows, BLOCK):
+                    target, of_a, of_b = c + i * c_row + j * _WORD, a + i * a_row + k * a_col, b + k * b_row + j * _WORD
+                    if width == WIDE:
+                        _tile(WIDE, part, target, c_row, of_a, a_row, a_col, of_b, b_row, scale, adds)
+                    elif width == 16:
+                        _tile(16, part, target, c_row, of_a, a_row, a_col, of_b, b_row, scale, adds)
+                    elif width == 8:
+                        _tile(8, part, target, c_row, of_a, a_row, a_col, of_b, b_row, scale, adds)
+                    else:
+                        _tile(BLOCK, part, target, c_row, of_a, a_row, a_col, of_b, b_row, scale, adds)
+                j += width
         return
     # To BLAS, whose columns are contiguous, this is Cᵀ ← Bᵀ Aᵀ.
     m, n, k = _reference(np.int32(cols)), _reference(np.int32(rows)), _reference(np.int32(depth))
