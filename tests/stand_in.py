@@ -7,9 +7,12 @@
         assert stand_in.synchronisations == 0
 
 As CUDA does, it raises on mixed devices, on a CPU generator and on `.numpy()`. It has no generator of its own: draw on
-the CPU and move the draws. It says nothing about speed.
+the CPU and move the draws. Also as on CUDA, `index_add` adds in no fixed order, `eigh` refuses a very large batch, a
+new tensor holds rubbish, and one larger than `capacity` is out of memory. It says nothing about speed.
 """
 
+import math
+import random
 from collections import Counter
 from contextlib import ExitStack
 from functools import cache
@@ -39,6 +42,7 @@ _WAITING = {
     aten.unique_dim,
 }
 _active = []
+_ORDERS = random.Random(0)
 
 
 class StandIn(TorchDispatchMode):
@@ -46,10 +50,12 @@ class StandIn(TorchDispatchMode):
 
     `calls` counts each operation that computes (views do not), and `operations` is their sum. `synchronisations`
     counts the times that the host waited, and `host_copies` lists the number of elements of each copy to the host.
+    `uploads` counts the copies from it.
     """
 
-    def __init__(self):
+    def __init__(self, capacity=math.inf):
         super().__init__()
+        self.capacity = capacity
         if torch.cuda.is_available():
             pytest.skip("the stand-in would displace CUDA as this process's accelerator")
         _register()
@@ -57,11 +63,18 @@ class StandIn(TorchDispatchMode):
         self.reset()
 
     def reset(self):
-        self.calls, self.synchronisations, self.host_copies = Counter(), 0, []
+        self.calls, self.synchronisations, self.host_copies, self.uploads = Counter(), 0, [], 0
+        self.flops = 0
 
     @property
     def operations(self):
         return self.calls.total()
+
+    @property
+    def launches(self):
+        """The operations less allocations, reads and transfers."""
+        idle = sum(self.calls[name] for name in ("empty", "empty_like", "new_empty", "_local_scalar_dense"))
+        return self.operations - idle - self.uploads - len(self.host_copies)
 
     def __enter__(self):
         self._undo = ExitStack()
@@ -136,7 +149,7 @@ def _run(func, args, kwargs):
     args, kwargs = tree_map_only(_OnDevice, lambda tensor: tensor.held, (args, kwargs))
     if target is not None:
         kwargs["device"] = _CPU
-    result = func(*args, **kwargs)
+    result = _as_on_cuda(func, args, kwargs)
     if not to_device:
         return result
 
@@ -149,6 +162,24 @@ def _run(func, args, kwargs):
         return wrapper
 
     return tree_map_only(torch.Tensor, wrap, result)
+
+
+def _as_on_cuda(func, args, kwargs):
+    operation = func.overloadpacket
+    if operation in (aten.index_add, aten.index_add_) and args[2].ndim == 1 and args[3].ndim:
+        target, axis, index, source = args
+        # Reversed after a random turn, which is quicker than a shuffle and changes the order as well.
+        order = torch.arange(len(index)).roll(_ORDERS.randrange(len(index) or 1)).flip(0)
+        args = target, axis, index.index_select(0, order), source.index_select(axis, order)
+    if operation is aten._linalg_eigh and args[0].shape[:-2].numel() >= 32_000:
+        raise RuntimeError("cusolver error: CUSOLVER_STATUS_INVALID_VALUE")
+    result = func(*args, **kwargs)
+    if isinstance(result, torch.Tensor) and result.layout == torch.strided:
+        if _active and not func.is_view and result.nbytes > _active[-1].capacity:
+            raise torch.OutOfMemoryError("CUDA out of memory.")
+        if operation in (aten.empty, aten.new_empty, aten.empty_like) and result.is_floating_point():
+            result.fill_(math.nan)
+    return result
 
 
 def _check_devices(func, args, kwargs, tensors):
@@ -169,10 +200,20 @@ def _count(stand_in, func, args, to_device):
     if not func.is_view and operation is not aten._unsafe_view:
         stand_in.calls[operation.__name__] += 1
     to_host = (operation is aten._to_copy and not to_device) or (operation is aten.copy_ and args[0].is_cpu)
+    stand_in.uploads += (operation is aten._to_copy and args[0].is_cpu) or (operation is aten.copy_ and args[1].is_cpu)
+    stand_in.flops += _flops(operation, args)
     if to_host:
         stand_in.host_copies.append(args[0].numel())
     masked = operation in _INDEXING and any(isinstance(i, _OnDevice) and i.dtype == torch.bool for i in args[1])
     stand_in.synchronisations += to_host or masked or operation in _WAITING
+
+
+def _flops(operation, args):
+    if operation in (aten.mm, aten.bmm, aten.addmm, aten.baddbmm, aten.baddbmm_):
+        return 2 * args[-2].numel() * args[-1].shape[-1]
+    if operation is aten.linalg_cholesky_ex:
+        return args[0].numel() * args[0].shape[-1] / 3
+    return args[0].numel() * args[1].shape[-1] if operation is aten.linalg_solve_triangular else 0
 
 
 class _Backend(backend_registration._DummyBackendModule):

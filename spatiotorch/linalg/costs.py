@@ -19,7 +19,7 @@ class Costs(NamedTuple):
 
 CPU = Costs(front=3e4, entry=60.0, stored=150.0, pivot=3e3, level=0.0)
 # On a GPU a call costs as much as a great deal of arithmetic.
-DEVICE = Costs(front=3e6, entry=50.0, stored=150.0, pivot=2e4, level=1e9)
+DEVICE = Costs(front=2e6, entry=50.0, stored=0.0, pivot=0.0, level=1e9)
 
 
 @compiled

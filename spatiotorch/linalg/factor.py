@@ -1,5 +1,7 @@
 """What a Cholesky factor offers, on any device."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -39,6 +41,27 @@ class Factor(Constant):
         if b.device != self.logdet.device:
             raise InputError(f"The factor is on {self.logdet.device}, but the right-hand side is on {b.device}.")
         return self._substitute(b, forward) if b.numel() else torch.zeros_like(b)
+
+
+class Factors:
+    """The factors of several matrices on one pattern, from `Solver.factor_each`. Tensors have a leading dimension."""
+
+    def __init__(self, members: Sequence[Factor], logdet: Tensor) -> None:
+        self.members, self.logdet = members, logdet
+
+    def solve(self, b: Tensor) -> Tensor:
+        """For b of shape (matrices, n) or (matrices, n, m)."""
+        self._check(b)
+        return torch.stack([member.solve(own) for member, own in zip(self.members, b, strict=True)])
+
+    def selected_inverse(self) -> Tensor:
+        return torch.stack([member.selected_inverse() for member in self.members])
+
+    def _check(self, b: Tensor) -> None:
+        if b.ndim < 2 or len(b) != len(self.members):
+            raise InputError(
+                f"Expected a right-hand side for each of {len(self.members)} matrices, not {list(b.shape)}."
+            )
 
 
 def not_positive_definite() -> NotPositiveDefiniteError:

@@ -11,6 +11,7 @@ from torch import Tensor
 from spatiotorch.errors import InputError
 from spatiotorch.linalg.checks import check_operand
 from spatiotorch.linalg.immutable import Constant
+from spatiotorch.linalg.row_sums import RowSums
 
 
 def as_scipy(matrix: Any) -> sp.csr_array:
@@ -75,15 +76,12 @@ class SparseMatrix(Constant):
             # SciPy's transpose is a view, so a backward pass needs no second copy of the matrix.
             matrix = self._cached("view", lambda: self.scipy.T) if transposed else self.scipy
             return torch.from_numpy(matrix @ x.numpy(force=True))
-        rows, cols, values = self._cached(x.device, lambda: self._entries(x.device))
-        if transposed:
-            rows, cols = cols, rows
-        terms = x.index_select(0, cols) * (values if x.ndim == 1 else values[:, None])
-        return x.new_zeros(self.shape[transposed], *x.shape[1:]).index_add_(0, rows, terms)
+        sums, values = self._cached((x.device, transposed), lambda: self._on(x.device, transposed))
+        return sums(values, x)
 
-    def _entries(self, device: torch.device) -> list[Tensor]:
-        entries = self.scipy.tocoo()
-        return [torch.from_numpy(array).to(device) for array in (entries.row, entries.col, entries.data)]
+    def _on(self, device: torch.device, transposed: bool) -> tuple[RowSums, Tensor]:
+        matrix = self.scipy.T.tocsr() if transposed else self.scipy
+        return RowSums(matrix.indptr, matrix.indices, device), torch.from_numpy(matrix.data).to(device)
 
 
 class _Product(torch.autograd.Function):

@@ -1,11 +1,14 @@
 """How much memory is free, so that work too large for it is refused before it starts."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from spatiotorch.errors import TooLargeError
-from spatiotorch.memory import free_memory
+from spatiotorch.memory import FULL_DEVICE, USE_THE_CPU, free_memory, sharers
 
 
 def available_memory(device: torch.device | str = "cpu") -> int:
@@ -13,7 +16,10 @@ def available_memory(device: torch.device | str = "cpu") -> int:
     device = torch.device(device)
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+        free, total = torch.cuda.mem_get_info(device)
+        # Workers that start together would each count the same free bytes.
+        own_share = total // sharers() - torch.cuda.memory_allocated(device)
+        return max(0, min(free + cached, own_share))
     return free_memory()
 
 
@@ -23,8 +29,16 @@ def require_memory(bytes: float, what: str, advice: str, device: torch.device | 
     if bytes > available:
         raise TooLargeError(
             f"{what} needs about {bytes / 1e9:,.2f} GB of memory, but {available / 1e9:,.2f} GB "
-            f"are available on {device}. {advice}"
+            f"are available on {device}. {advice}" + ("" if torch.device(device).type == "cpu" else f" {USE_THE_CPU}")
         )
+
+
+@contextmanager
+def explaining_full_device() -> Iterator[None]:
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        raise TooLargeError(FULL_DEVICE) from error
 
 
 def allocate(length: int, device: torch.device) -> Tensor:

@@ -15,6 +15,7 @@ from spatiotorch.errors import InputError
 from spatiotorch.linalg.checks import check_operand, check_values
 from spatiotorch.linalg.compiling import compiled
 from spatiotorch.linalg.immutable import Constant
+from spatiotorch.linalg.row_sums import RowSums
 
 
 @final
@@ -92,12 +93,15 @@ class Pattern(Constant):
                 self._starts, self.cols, values.detach().contiguous().numpy(), x.detach().contiguous().numpy(), product
             )
             return torch.from_numpy(product)
-        rows, cols = self.indices(x.device)
-        halved = values * self.multiplicity(x.device) / 2
-        if x.ndim == 2:
-            halved = halved[:, None]
-        lower = torch.zeros_like(x).index_add_(0, rows, halved * x.index_select(0, cols))
-        return lower.index_add_(0, cols, halved * x.index_select(0, rows))
+        sums = self._cached(("sums", x.device), lambda: self._row_sums(x.device))
+        return sums(values.detach().index_select(0, sums.extra), x)
+
+    def _row_sums(self, device: torch.device) -> RowSums:
+        """Of both triangles, with each entry's position among the values."""
+        below = np.flatnonzero(self.rows != self.cols)
+        rows, cols = np.append(self.rows, self.cols[below]), np.append(self.cols, self.rows[below])
+        full = sp.csr_array((np.append(np.arange(self.nnz), below), (rows, cols)), shape=(self.size, self.size))
+        return RowSums(full.indptr, full.indices, device, full.data)
 
     def to_dense(self, values: Tensor) -> Tensor:
         """The full matrix, differentiable in `values`."""
@@ -143,9 +147,12 @@ class _SymmetricProduct(torch.autograd.Function):
         by_values = None
         if ctx.needs_input_grad[1]:
             rows, cols = ctx.pattern.indices(x.device)
-            pairs = grad.index_select(0, rows) * x.index_select(0, cols)
-            pairs = pairs.addcmul(grad.index_select(0, cols), x.index_select(0, rows))
-            by_values = (pairs if x.ndim == 1 else pairs.sum(1)) * ctx.pattern.multiplicity(x.device) / 2
+            by_values = torch.zeros_like(values)
+            # A column at a time, so that no temporary is entries by columns.
+            for left, right in [(grad, x)] if x.ndim == 1 else zip(grad.T, x.T, strict=True):
+                by_values = by_values.addcmul(left.index_select(0, rows), right.index_select(0, cols))
+                by_values = by_values.addcmul(left.index_select(0, cols), right.index_select(0, rows))
+            by_values = by_values * ctx.pattern.multiplicity(x.device) / 2
         return None, by_values, ctx.pattern.matvec(values, grad) if ctx.needs_input_grad[2] else None
 
 

@@ -1,23 +1,26 @@
 """The sparse Cholesky solver: one analysis of a pattern, then any number of factorizations of its values."""
 
 import functools
+import math
 from typing import Any, final
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from spatiotorch.errors import InputError
 from spatiotorch.linalg import costs, ordering
 from spatiotorch.linalg.batched import plan as batched
-from spatiotorch.linalg.batched.factor import BatchedFactor
+from spatiotorch.linalg.batched.copies import on_device, repeated
+from spatiotorch.linalg.batched.factor import BatchedFactor, BatchedFactors
 from spatiotorch.linalg.checks import check_values
 from spatiotorch.linalg.compiling import saying_if_compiling
 from spatiotorch.linalg.cpu import plan as cpu
 from spatiotorch.linalg.cpu.factor import CompiledFactor, blas_libraries
-from spatiotorch.linalg.factor import Factor
+from spatiotorch.linalg.factor import Factor, Factors, not_positive_definite
 from spatiotorch.linalg.fronts import Elimination, Fronts, eliminate, form_fronts, front_costs
 from spatiotorch.linalg.immutable import Constant
-from spatiotorch.linalg.memory import require_memory
+from spatiotorch.linalg.memory import available_memory, require_memory
 from spatiotorch.linalg.pattern import Pattern
 
 _ADVICE = (
@@ -50,24 +53,69 @@ class Solver(Constant):
             self.flops, self.memory = tree.flops, self._layout.memory(pattern.nnz)
             self._require(self.memory, _CPU)
 
-    def factor(self, values: Tensor) -> Factor:
-        """Factor the matrix with these values, on their device, or raise NotPositiveDefiniteError."""
+    def factor(self, values: Tensor, *, check: bool = True) -> Factor:
+        """Factor the matrix with these values, on their device, or raise NotPositiveDefiniteError.
+
+        Without `check` the host does not wait for a device, and a failure there shows as a `logdet` that is not finite.
+        """
         check_values(values, self.pattern.nnz)
         if not self.pattern.size:
             return Factor(0, values.new_zeros(()))
         if values.is_cpu and not self._batched:
             return CompiledFactor(self._cached("compiled", lambda: cpu.Plan(self.pattern, self._layout)), values)
-        return BatchedFactor(self._cached(values.device, lambda: self._batched_plan(values.device)), values)
+        factor = BatchedFactor.of(self._plan_on(values.device), values)
+        if check and not math.isfinite(factor.logdet):
+            raise not_positive_definite()
+        return factor
+
+    def factor_each(self, values: Tensor) -> Factors:
+        """Factor a matrix for each row of `values`. On a device that takes as many calls as one matrix does."""
+        if values.ndim != 2 or not len(values):
+            raise InputError(f"Expected a row of values for each matrix, but got shape {list(values.shape)}.")
+        check_values(values[0], self.pattern.nnz)
+        if not self.pattern.size or (values.is_cpu and not self._batched):
+            members = list(map(self.factor, values))
+            return Factors(members, torch.stack([member.logdet for member in members]))
+        device, copies = values.device, len(values)
+        single = self._plan_on(device)
+        self._require(copies * self._for_devices[1], device)
+        # Only the latest plan for several is kept, with its workspaces.
+        several = self._cache.pop("several", None)
+        if several is None or (several.copies, several.device) != (copies, device):
+            several = on_device(repeated(self._for_devices[0], copies), device)
+        self._cache["several"] = several
+        factors = BatchedFactors(single, several, values)
+        if not math.isfinite(factors.logdet.sum()):
+            raise not_positive_definite()
+        return factors
+
+    def most_at_once(self, device: torch.device) -> int:
+        """How many matrices `factor_each` should be given: as many as fill half of the free memory."""
+        return max(1, available_memory(device) // (2 * self._for_devices[1])) if self.pattern.size else 1
 
     def release(self) -> None:
         """Free the workspaces that are kept for the next factorization."""
-        if "compiled" in self._cache:
-            self._cache["compiled"].release()
+        self._cache.pop("several", None)
+        for plan in self._cache.values():
+            if isinstance(plan, cpu.Plan | batched.Plan):
+                plan.release()
 
-    def _batched_plan(self, device: torch.device) -> batched.Plan:
-        layout = batched.Layout(_choose_order(self.pattern, costs.DEVICE)[1])
-        self._require(layout.memory(self.pattern.nnz), device)
-        return batched.Plan(self.pattern, layout, device)
+    @property
+    def _for_devices(self) -> tuple[batched.Plan, int]:
+        """The batched plan on the host, and the bytes that it takes."""
+
+        def build() -> tuple[batched.Plan, int]:
+            layout = batched.Layout(_choose_order(self.pattern, costs.DEVICE)[1])
+            return batched.Plan(self.pattern, layout), layout.memory(self.pattern.nnz)
+
+        return self._cached("for devices", build)
+
+    def _plan_on(self, device: torch.device) -> batched.Plan:
+        def build() -> batched.Plan:
+            self._require(self._for_devices[1], device)
+            return on_device(self._for_devices[0], device)
+
+        return self._cached(device, build)
 
     def _require(self, memory: int, device: torch.device) -> None:
         require_memory(memory, f"Factoring the matrix of {self.pattern.size:,} latent values", _ADVICE, device)

@@ -7,6 +7,7 @@ from spatiotorch.linalg.costs import DEVICE, Costs, cost_of
 from spatiotorch.linalg.fronts import Fronts, inverse
 
 MOST_ENTRIES = 6e7  # that the fronts of a group may hold together
+GROUP = 5e8  # the cost of one more group's calls, in flops
 
 
 def group_fronts(fronts: Fronts) -> np.ndarray:
@@ -23,7 +24,7 @@ def group_fronts(fronts: Fronts) -> np.ndarray:
     first = np.flatnonzero(opens)
     count = np.diff(first, append=len(key))
     k, r, joined = np.maximum.reduceat(pivots, first), np.maximum.reduceat(boundary, first), np.arange(len(first))
-    _merge_classes(height[by_class][first], count, k, r, DEVICE.level, MOST_ENTRIES, joined, DEVICE)
+    _merge_classes(height[by_class][first], count, k, r, GROUP, MOST_ENTRIES, joined, DEVICE)
     while (joined != joined[joined]).any():
         joined = joined[joined]
     group = (np.cumsum(count > 0) - 1)[joined][np.cumsum(opens) - 1]

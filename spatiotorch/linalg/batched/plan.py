@@ -23,6 +23,7 @@ from spatiotorch.linalg.immutable import Constant
 from spatiotorch.linalg.pattern import Pattern
 
 PANEL = 512  # pivots that are eliminated at once in a small front
+MOST_WITH_PLACES = 30_000_000  # the largest workspace that keeps the place of every update in its parent
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +49,7 @@ class Group:
     targets: Tensor  # their places in the workspace
     parent_rows: Tensor  # (count, r): where each boundary row starts in the workspace, within the parent's front
     parent_cols: Tensor  # (count, r): its column there
+    parent_group: np.ndarray  # (count, 1)
     panels: list[Panel]
     has_children: bool
 
@@ -86,14 +88,15 @@ class Layout:
         return list(pairwise([pivots * i // number // 4 * 4 for i in range(number)] + [pivots]))
 
     def memory(self, nnz: int) -> int:
-        """Peak bytes of the indices, one factor and its selected inverse."""
+        """Peak bytes of the indices, the workspaces, a selected inverse, and the three factors that a fit may hold."""
         factor = indices = 0
         for group, (count, rows) in enumerate(zip(self.count.tolist(), self.rows.tolist(), strict=True)):
             for start, stop in self.panels(group):
                 factor += count * (rows - start) * (stop - start)
                 indices += 3 * count * (rows - start)
         temporary = 2 * int(self.area.max())
-        return 8 * (factor + self.workspace + temporary + indices + 6 * nnz)
+        indices += int(self.count @ self.boundary**2) * (self.workspace <= MOST_WITH_PLACES)
+        return 8 * (4 * factor + self.workspace + temporary + indices + 8 * nnz)
 
 
 def _depth_first(children: sp.csr_array) -> np.ndarray:
@@ -130,13 +133,13 @@ def _place_blocks(area: np.ndarray, opened: np.ndarray, closed: np.ndarray) -> n
 
 @final
 class Plan(Constant):
-    """The index tensors of a layout, on one device."""
+    """The index tensors of a layout, on the host, for one matrix. `linalg.batched.copies` makes the others from it."""
 
-    def __init__(self, pattern: Pattern, layout: Layout, device: torch.device) -> None:
+    def __init__(self, pattern: Pattern, layout: Layout) -> None:
         super().__init__()
 
         def tensor(array: np.ndarray) -> Tensor:
-            return torch.from_numpy(np.ascontiguousarray(array)).to(device)
+            return torch.from_numpy(np.ascontiguousarray(array))
 
         fronts, group = layout.fronts, layout.group
         by_group, first_member = np.argsort(group, kind="stable"), starts_of(layout.count)
@@ -149,11 +152,14 @@ class Plan(Constant):
         boundary, in_parent, first_entry, sources, targets, positions = front_indices(
             pattern, fronts, padded, rows, corner, np.append(boundary_start, first_boundary[-1]), by_group
         )
-        # Padding points at the parent's corner, where its zeros do no harm and what it reads is finite. A root that
-        # shares a group with other fronts borrows one of their parents.
+        # Padding points into the parent, where its zeros do no harm and what it reads is finite. It takes the rows in
+        # turn, since a device adds to one address one number at a time. A root that shares a group with other fronts
+        # borrows one of their parents.
         borrowed = np.maximum.reduceat(fronts.parent[by_group], first_member[:-1])[group]
-        parent = np.where(fronts.parent < 0, borrowed, fronts.parent)
-        parent = np.repeat(parent[by_group], layout.boundary[group[by_group]])
+        parent = np.where(fronts.parent < 0, borrowed, fronts.parent)[by_group]
+        parent_group, parent = group[parent], np.repeat(parent, layout.boundary[group[by_group]])
+        is_padding = boundary < 0
+        in_parent[is_padding] = np.arange(is_padding.sum()) % rows[parent[is_padding]]
         parent_rows = corner[parent] + in_parent * rows[parent]
 
         first_slot = starts_of(layout.count * layout.pivots)
@@ -167,9 +173,10 @@ class Plan(Constant):
             local = np.arange(layout.pivots[g])
             real = local < fronts.pivots[members]
             slot[(first_pivot[members] + local)[real]] = pivot_slots[g][real]
-        # One more slot takes the zeros of padded boundaries.
-        slot[-1] = self.slots
-        self.slots += 1
+        # Spare slots at the end of a vector take the zeros of padded boundaries.
+        spare = 1 + min(int(is_padding.sum()), self.slots // 8)
+        boundary_slots = np.where(is_padding, self.slots + is_padding.cumsum() % spare, slot[boundary])
+        self.slots += spare
 
         opens: list[list[slice]] = [[] for _ in layout.count]
         blocks = [slice(int(start), int(start + area)) for start, area in zip(layout.offset, layout.area, strict=True)]
@@ -179,7 +186,7 @@ class Plan(Constant):
         self.stored, diagonal = 0, []
         for g, (count, m) in enumerate(zip(layout.count.tolist(), layout.rows.tolist(), strict=True)):
             edge = slice(first_boundary[g], first_boundary[g + 1])
-            row_slots = np.hstack([pivot_slots[g], slot[boundary[edge]].reshape(count, -1)])
+            row_slots = np.hstack([pivot_slots[g], boundary_slots[edge].reshape(count, -1)])
             panels = []
             for start, stop in layout.panels(g):
                 width, forward = stop - start, row_slots[:, start:].copy()
@@ -204,11 +211,18 @@ class Plan(Constant):
                     targets=tensor(targets[entries]),
                     parent_rows=tensor(parent_rows[edge].reshape(count, -1)),
                     parent_cols=tensor(in_parent[edge].reshape(count, -1)),
+                    parent_group=parent_group[first_member[g] : first_member[g + 1], None],
                     panels=panels,
                     has_children=bool(layout.has_children[g]),
                 )
             )
-        self.size, self.workspace, self.device = pattern.size, layout.workspace, device
+        self.size, self.workspace, self.copies, self.device = pattern.size, layout.workspace, 1, torch.device("cpu")
         self.sources, self.positions = tensor(sources), tensor(positions)
         self.slot_of_row, self.diagonal = tensor(slot[inverse(fronts.order)]), tensor(np.concatenate(diagonal))
-        self.identity = tensor(np.eye(max(panel.stop - panel.start for g in self.groups for panel in g.panels)))
+
+    def identity(self) -> Tensor:
+        widest = max(panel.stop - panel.start for group in self.groups for panel in group.panels)
+        return self._cached("identity", lambda: torch.eye(widest, dtype=torch.float64, device=self.device))
+
+    def release(self) -> None:
+        self._cache.clear()

@@ -1,12 +1,14 @@
 """The memory that the batched factorization works in, cut into the views that its calls take."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple, TypeVar, final
 
 from torch import Tensor
 
-from spatiotorch.linalg.batched.plan import Group, Panel, Plan
+from spatiotorch.linalg.batched.plan import MOST_WITH_PLACES, Group, Panel, Plan
 from spatiotorch.linalg.memory import allocate
 
 T = TypeVar("T")
@@ -23,24 +25,22 @@ class Kept(NamedTuple):
 
 
 class EliminationViews(NamedTuple):
-    """A panel's parts of the fronts [[A, B], [Bᵀ, C]], and room for V."""
+    """A panel's parts of the fronts [[A, B], [Bᵀ, C]]."""
 
     pivots: Tensor
     identity: Tensor
     beside: Tensor
-    scaled: Tensor
     rest: Tensor
 
 
 class InversionViews(NamedTuple):
-    """A panel's parts of the inverse, and room for Σ₁₂ and Σ₁₁. `mirror` is Σ₂₁ᵀ, if that will be read."""
+    """A panel's parts of the inverse, and room for Σ₁₁. `mirror` is Σ₂₁ᵀ, if that will be read."""
 
     rows: Tensor
     pivots: Tensor
     beside: Tensor
     rest: Tensor
     mirror: Tensor | None
-    side: Tensor
     corner: Tensor
 
 
@@ -55,17 +55,30 @@ class SubstitutionViews(NamedTuple):
 
 @final
 class Storage:
-    """For one factor, as long as that lives."""
+    """For one factor, as long as that lives. With `place`, the view of one matrix among so many in `memory`."""
 
-    def __init__(self, plan: Plan, memory: Tensor | None = None) -> None:
-        self.memory = allocate(plan.stored, plan.device) if memory is None else memory
+    def __init__(self, plan: Plan, memory: Tensor | None = None, place: tuple[int, int] = (0, 1)) -> None:
+        self.memory, self.place = allocate(plan.stored, plan.device) if memory is None else memory, place
         self.groups = [[self._kept(group, panel) for panel in group.panels] for group in plan.groups]
         self.panels = [kept for panels in self.groups for kept in panels]
 
     def _kept(self, group: Group, panel: Panel) -> Kept:
-        width = panel.stop - panel.start
-        whole = self.memory[panel.stored].view(group.count, width, -1)
+        width, (number, copies) = panel.stop - panel.start, self.place
+        region = self.memory[copies * panel.stored.start : copies * panel.stored.stop]
+        whole = region.view(copies, group.count, width, -1)[number]
         return Kept(panel, whole, whole.mT, whole[:, :, :width], whole[:, :, width:])
+
+
+@contextmanager
+def borrowed(plan: Plan, kind: Hashable, build: Callable[[], T]) -> Iterator[T]:
+    """A workspace that nothing else is using. The plan keeps it for the next call, at the same addresses."""
+    spare: deque[T] = plan._cached(kind, lambda: deque(maxlen=1))
+    try:
+        workspace = spare.pop()
+    except IndexError:
+        workspace = build()
+    yield workspace
+    spare.append(workspace)
 
 
 @final
@@ -73,12 +86,21 @@ class Blocks:
     """For factoring and inverting. Its memory is not initialised."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+        self._plan, self._in_parents = plan, dict[int, Tensor]()
         self.memory = allocate(plan.workspace, plan.device)
         self.entries = allocate(plan.sources.numel(), plan.device)
         self._room = allocate(max(p.stored.stop - p.stored.start for g in plan.groups for p in g.panels), plan.device)
         self.blocks = [self.memory[g.block].view(g.count, g.rows, g.rows) for g in plan.groups]
         self.entries_by_group = [self.entries[g.entries] for g in plan.groups]
+
+    def in_parents(self, stage: int) -> Tensor:
+        """Where each entry of a group's updates goes. It is kept unless that would take much memory."""
+        if (places := self._in_parents.get(stage)) is None:
+            group = self._plan.groups[stage]
+            places = (group.parent_rows[:, :, None] + group.parent_cols[:, None, :]).view(-1)
+            if self._plan.workspace <= MOST_WITH_PLACES:
+                self._in_parents[stage] = places
+        return places
 
     @cached_property
     def opened(self) -> list[list[Tensor]]:
@@ -99,25 +121,20 @@ class Blocks:
         ]
 
     def _elimination(self, group: Group, block: Tensor, room: Tensor, start: int, stop: int) -> EliminationViews:
-        width, rest = stop - start, group.rows - stop
-        scaled = room[: group.count * width * rest].view(group.count, width, rest)
-        rows = block[:, start:stop]
+        width, rows = stop - start, block[:, start:stop]
         return EliminationViews(
             rows[:, :, start:stop].mT,
-            self._plan.identity[:width, :width],
+            self._plan.identity()[:width, :width],
             rows[:, :, stop:],
-            scaled,
             block[:, stop:, stop:],
         )
 
     def _inversion(self, group: Group, block: Tensor, room: Tensor, start: int, stop: int) -> InversionViews:
-        count, width, rest = group.count, stop - start, group.rows - stop
+        count, width = group.count, stop - start
         rows = block[:, start:stop, start:]
         mirror = block[:, stop:, start:stop].mT if group.has_children or start > 0 else None
-        side, corner = (room[: count * width * cols].view(count, width, cols) for cols in (rest, width))
-        return InversionViews(
-            rows, rows[:, :, :width], rows[:, :, width:], block[:, stop:, stop:], mirror, side, corner
-        )
+        corner = room[: count * width**2].view(count, width, width)
+        return InversionViews(rows, rows[:, :, :width], rows[:, :, width:], block[:, stop:, stop:], mirror, corner)
 
 
 @final
