@@ -1,8 +1,17 @@
 """How much of the computer's memory is free. It needs no torch, so that the readers of files can ask."""
 
+import os
+import sys
 from pathlib import Path
 
 import psutil
+
+SHARERS = "SPATIOTORCH_WORKERS_PER_GPU"
+USE_THE_CPU = 'Or use the CPU, which may have more: device="cpu", or --device cpu.'
+FULL_DEVICE = (
+    f"The GPU ran out of memory. Use fewer workers, a coarser mesh or fewer rows at a time. {USE_THE_CPU} "
+    "Any checkpoint is kept, and `spatiotorch fit` with --resume goes on from it."
+)
 
 # The folder, the limit, the use, and the reclaimable part of the use, for control groups of version 2 and 1.
 _CONTROL_GROUPS = {
@@ -14,6 +23,17 @@ _CONTROL_GROUPS = {
 def free_memory() -> int:
     """Bytes that can still be allocated, within the limit of a container, a cluster job or `ulimit -v`."""
     return min([psutil.virtual_memory().available, *control_group_room(Path("/")), *_address_space_room()])
+
+
+def sharers() -> int:
+    """How many workers share this process's GPU, and so its memory."""
+    given = os.environ.get(SHARERS, "")
+    return max(1, int(given)) if given.isdecimal() else 1
+
+
+def is_full_device(error: BaseException) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(error, torch.OutOfMemoryError)
 
 
 def _address_space_room() -> list[int]:

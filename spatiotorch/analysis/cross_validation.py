@@ -4,6 +4,7 @@ A held-out row scores log ∫ p(y | f) N(f; m, V) df, with m and V those of its 
 parameters at that fit's estimates.
 """
 
+import copy
 import os
 import warnings
 from collections.abc import Sequence
@@ -12,11 +13,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.conditioning import condition
 from spatiotorch.analysis.folds import Fold, FoldSetting, make_folds, require_predictable
-from spatiotorch.analysis.refits import fit_quietly
+from spatiotorch.analysis.refits import fit_quietly, for_workers
 from spatiotorch.analysis.scores import Scores, described_rows, score_names, score_rows, summarise_rows
 from spatiotorch.errors import ConvergenceWarning, SpatiotorchWarning
 from spatiotorch.flags import require_flags
@@ -26,6 +28,7 @@ from spatiotorch.parallel import Outcome, run_many
 from spatiotorch.results.fit import Fit
 from spatiotorch.results.row_arguments import Grouping
 from spatiotorch.training.checks.all_zero_groups import find_degenerate
+from spatiotorch.training.fitting import resolve_device
 from spatiotorch.training.tensorboard_log import log_scores
 
 
@@ -43,6 +46,7 @@ def cross_validate(
     scheduler: str | None = None,
     progress: bool = False,
     log_dir: str | os.PathLike[str] | None = None,
+    device: str | torch.device | None = None,
 ) -> Scores:
     """Score a model on rows that it was not fitted to. Levels, times, constants and starting values come from `fit`.
 
@@ -60,6 +64,7 @@ def cross_validate(
         seed: decides the random folds. Models of one table get the same folds from the same seed.
         workers, scheduler: where the folds run, as in `run_many`.
         log_dir: a folder for TensorBoard, where each fold that is fitted again is a run, with its score.
+        device: where each fold is computed, as its own worker resolves it; by default, the fit's device.
     """
     require_flags(refit=refit, progress=progress)
     require_fit(fit)
@@ -67,7 +72,8 @@ def cross_validate(
     made = make_folds(model, table, folds, group=group, block=block, coordinates=coordinates, ahead=ahead, seed=seed)
     require_predictable(model, table, made)
     doubt = "" if refit or fit.converged else "The fit whose parameters are kept did not converge."
-    tasks = {f"fold {fold.label}": _Task(model, table, fold, refit, doubt, log_dir) for fold in made}
+    sent, device = for_workers(model, device)
+    tasks = {f"fold {fold.label}": _Task(sent, table, fold, refit, doubt, log_dir, device) for fold in made}
     outcomes = run_many(_run_fold, tasks, workers=workers, scheduler=scheduler, progress=progress)
 
     described, names = described_rows(model, table), score_names(model)
@@ -95,6 +101,7 @@ class _Task:
     refit: bool
     doubt: str
     log_dir: str | os.PathLike[str] | None
+    device: str
 
 
 @dataclass(frozen=True)
@@ -111,11 +118,13 @@ def _run_fold(task: _Task, _seed: int) -> _Result:
             # It comes back as the fold's note, and then as one warning for all folds.
             warnings.filterwarnings("ignore", r"In '.*Those rows are kept", SpatiotorchWarning)
             logging = {"log_dir": task.log_dir, "run_name": f"fold {task.fold.label}"}
-            fitted = fit_quietly(task.model, train, standard_errors=False, device=task.model.device, **logging)
+            fitted = fit_quietly(task.model, train, standard_errors=False, device=task.device, **logging)
         posterior, converged = fitted.posterior, fitted.converged
         notes = [fitted.failures, *_newly_degenerate(task, fitted.record.degenerate)]
     else:
-        posterior, converged, notes = condition(task.model, train), not task.doubt, [task.doubt]
+        device = resolve_device(task.device)
+        model = task.model if task.model.device == device else copy.deepcopy(task.model).to(device)
+        posterior, converged, notes = condition(model, train), not task.doubt, [task.doubt]
     mean, covariance = posterior.predictors(test, uncertainty="latent")
     assert covariance is not None
     values = score_rows(posterior.model, test, mean, covariance)

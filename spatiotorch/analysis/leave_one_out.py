@@ -22,6 +22,7 @@ from spatiotorch.analysis.predictive import row_slopes
 from spatiotorch.analysis.scores import SUMMARY, Scores, described_rows, score_names, score_rows
 from spatiotorch.errors import SpatiotorchWarning
 from spatiotorch.laplace.posterior import Posterior
+from spatiotorch.linalg import eigh
 from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.likelihoods.gaussian_student import Gaussian
 from spatiotorch.results.fit import Fit
@@ -61,9 +62,9 @@ def cavities(fit: Fit) -> tuple[Tensor, Tensor, Tensor]:
     posterior = _with_slight_error(fit) if isinstance(fit.model.likelihood, Exact) else fit.posterior
     mode, spread, gradient, curvature = local_expansions(posterior, fit.table)
     identity = torch.eye(mode.shape[1], dtype=mode.dtype, device=mode.device)
-    variances, axes = torch.linalg.eigh(spread)
+    variances, axes = eigh(spread)
     root = axes * variances.clamp_min(0).sqrt()[:, None]
-    left, axes = torch.linalg.eigh(identity - root.mT @ curvature @ root)
+    left, axes = eigh(identity - root.mT @ curvature @ root)
     proper = left[:, 0] > _LEAST_LEFT
     root = root @ axes / torch.where(proper[:, None], left, torch.nan).sqrt()[:, None]
     covariance = root @ root.mT

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import SpatiotorchWarning
+from spatiotorch.linalg import eigh
 from spatiotorch.nn.likelihoods.base import Likelihood, as_eta
 from spatiotorch.nn.likelihoods.densities import expected_response
 from spatiotorch.nn.likelihoods.exact import Exact
@@ -159,21 +160,14 @@ def _mode(likelihood: Likelihood, y: Tensor, mean: Tensor, root: Tensor, extras:
 
 def _principal(curvature: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues and axes of I + curvature, taken as no flatter than the normal alone."""
-    values, axes = _eigen(curvature.nan_to_num(0.0, 1e300, 0.0))
+    values, axes = eigh(curvature.nan_to_num(0.0, 1e300, 0.0))
     return 1 + values.clamp_min(0), axes
 
 
 def _root(covariance: Tensor) -> Tensor:
     """Not a Cholesky factor, as a predictor with no latent values has no variance."""
-    values, axes = _eigen(covariance)
+    values, axes = eigh(covariance)
     return axes * values.clamp_min(0).sqrt()[:, None]
-
-
-def _eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    if matrices.shape[-1] == 1:
-        return matrices[:, 0], torch.ones_like(matrices)
-    values, axes = torch.linalg.eigh(matrices)
-    return values, axes
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:

@@ -109,6 +109,23 @@ def _fit_one(config: Path, out: Path, options: FitOptions, workers: int = 1, sch
     return shared.exit_code(summary)
 
 
+@app.command()
+def check_device(
+    device: Annotated[str, Option(help="The device to compare with the CPU: cuda or cuda:N.")] = "cuda",
+    scale: Annotated[int, Option(min=1, metavar="N", help="How many times larger the second size is.")] = 4,
+) -> None:
+    """Check that a GPU gives the CPU's answers, and time it.
+
+    Fits a small simulated model of each type on both, at two sizes. The exit code is 1 if any results differ.
+    """
+    from spatiotorch.cli.device_check import checked, versions
+
+    print(versions(device), flush=True)
+    print_table(table := checked(device, scale))
+    print("The device agrees with the CPU." if table["agrees"].all() else "The device does NOT agree with the CPU.")
+    raise Exit(0 if table["agrees"].all() else shared.FAILED)
+
+
 for _command in (
     run_commands.predict,
     run_commands.index,
@@ -176,6 +193,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except (SpatiotorchError, OSError, MemoryError) as error:
             remark(f"Error: {str(error) or 'The machine ran out of memory.'}")
             sys.exit(shared.BAD_INPUT if isinstance(error, InputError) else shared.FAILED)
+        except RuntimeError as error:
+            from spatiotorch.memory import FULL_DEVICE, is_full_device
+
+            if not is_full_device(error):
+                raise
+            remark(f"Error: {FULL_DEVICE}")
+            sys.exit(shared.BAD_INPUT)
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *place: Any) -> None:

@@ -122,12 +122,17 @@ def draw_table(rows: pd.DataFrame, responses: np.ndarray) -> pd.DataFrame:
     return beside(rows.iloc[row], pd.DataFrame({"draw": draw + 1, "simulated": responses.ravel()}))
 
 
-def scored(fit: Fit, folds: str, folding: Folding) -> Scores:
+def loaded_for_folds(run: Path, loading: Loading, folding: Folding) -> Fit:
+    """With a scheduler the device is the workers', and this machine need not have it."""
+    return load(run, allow_code=loading.allow_code, device=loading.device if folding.scheduler is None else "cpu")
+
+
+def scored(fit: Fit, folds: str, folding: Folding, device: str) -> Scores:
     if (coordinates := folding.coordinates) is not None:
         split = ([text] if has_column(fit.table, text) else text.split(",") for text in coordinates)
         coordinates = [name.strip() for names in split for name in names]
     options: dict[str, Any] = vars(folding) | {"coordinates": coordinates, "progress": sys.stderr.isatty()}
-    return cross_validate(fit, int(folds) if folds.isdecimal() else folds, **options)
+    return cross_validate(fit, int(folds) if folds.isdecimal() else folds, device=device, **options)
 
 
 def fold_table(scores: Scores) -> pd.DataFrame:

@@ -124,8 +124,7 @@ def cv(
     require_writable_tables(overwrite, out, rows_out)
     from spatiotorch.cli import run_command_helpers as helpers
 
-    fit = st.load(run, **vars(loading))
-    scores = helpers.scored(fit, folds, folding)
+    scores = helpers.scored(helpers.loaded_for_folds(run, loading, folding), folds, folding, loading.device)
     table = helpers.fold_table(scores)
     print_table(table)
     helpers.write(table, out)
@@ -154,10 +153,11 @@ def compare(
         raise InputError("Those options are for cross-validation. Give --folds too.")
     from spatiotorch.cli import run_command_helpers as helpers
 
-    fits = {name: st.load(path, **vars(loading)) for name, path in helpers.named(shared.expanded(runs)).items()}
+    paths = helpers.named(shared.expanded(runs))
+    fits = {name: helpers.loaded_for_folds(path, loading, folding) for name, path in paths.items()}
     table, complete = st.compare(fits, conditional=conditional), True
     if folds is not None:
-        scores = {name: helpers.scored(fit, folds, folding) for name, fit in fits.items()}
+        scores = {name: helpers.scored(fit, folds, folding, loading.device) for name, fit in fits.items()}
         table = st.compare(fits, conditional=conditional, scores=scores)
         complete = all(score.complete for score in scores.values())
     print_table(table)

@@ -1,6 +1,8 @@
 """What the Laplace module asks of a way of doing the linear algebra."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +40,7 @@ class Engine(ABC):
     def evaluate(self, tolerance: float) -> tuple[Tensor, Tensor | None]:
         """The negative log marginal likelihood and, if gradients are enabled, a value with the same gradient."""
         mode, value, surrogate = self._evaluate(tolerance if torch.is_grad_enabled() else VALUE_ALONE)
-        if not value.isfinite():
+        if not math.isfinite(value):
             raise NumericalError("The likelihood is not finite at these parameter values.")
         self.state, self.iterations = mode, mode.iterations
         return value, surrogate
@@ -54,6 +56,13 @@ class Engine(ABC):
     @abstractmethod
     def information(self, vector: ParameterVector) -> Tensor:
         """A cheap symmetric stand-in for the Hessian in θ at the latest evaluation, on the host."""
+
+    def together(self, setters: Sequence[Callable[[], None]], tolerance: float) -> Generator[int, None, None]:
+        """Counts through points near the latest mode, each of which the caller then evaluates once.
+
+        Each of `setters` puts one point's parameters in place, so that the engine may do ahead what they can share.
+        """
+        yield from range(len(setters))
 
     def guess_hessian(self, vector: ParameterVector) -> Guesses | None:
         """At the latest evaluation, for the entries that the engine can treat without a factorization each."""

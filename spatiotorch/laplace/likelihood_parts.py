@@ -14,6 +14,7 @@ from spatiotorch.laplace.rows import Rows
 from spatiotorch.nn.likelihoods.densities import density_of
 from spatiotorch.nn.likelihoods.derivatives import row_derivatives
 from spatiotorch.nn.model import Observations
+from spatiotorch.nn.sharing import within_one_evaluation
 from spatiotorch.nn.terms.base import Penalty
 
 
@@ -82,8 +83,9 @@ class Observed(Part):
     def expand(self, inputs: Tensor) -> Expansion:
         n = len(inputs)
         eta, p = self._predictors(inputs), self.rows.n_predictors
-        value = -self._weighted(self.likelihood.kernel(self.data.y, eta, **self.data.extras)).sum()
-        slope, weight = (self._weighted(d) for d in self.likelihood.derivatives(self.data.y, eta, **self.data.extras))
+        with within_one_evaluation():
+            value = -self._weighted(self.likelihood.kernel(self.data.y, eta, **self.data.extras)).sum()
+            slope, weight = map(self._weighted, self.likelihood.derivatives(self.data.y, eta, **self.data.extras))
         slope, weight = slope.reshape(n, p), weight.reshape(n, p, p)
         if self.rows.is_linear:
             return Expansion(value, slope, weight)

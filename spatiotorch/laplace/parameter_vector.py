@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from spatiotorch.errors import InputError
+from spatiotorch.laplace.host_parameters import HostParameters
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.naming import Named, Names, entry_names
 from spatiotorch.nn.parameter import Parameter
+from spatiotorch.nn.staging import Request, stage
 
 
 class ParameterVector:
@@ -29,6 +31,8 @@ class ParameterVector:
         self.entries: list[tuple[Named, torch.nn.Parameter, int]] = []
         self.names: list[str] = []
         self.step_limits: list[float] = []
+        self._host: HostParameters | None = None
+        self._requests: dict[Request, None] = {}
         self._owners: list[Parameter | None] = []
         free: list[bool] = []
         for named in Names(model).parameters:
@@ -58,13 +62,34 @@ class ParameterVector:
         owned = {id(tensor) for tensor in module.parameters()}
         return [i for i, (_, tensor, _) in enumerate(self.entries) if id(tensor) in owned]
 
+    @contextmanager
+    def on_host(self) -> Iterator[None]:
+        """A stretch in which only this vector changes the parameters, so that the host can transform them."""
+        if self._host is not None or not self.tensors or self._model.device.type == "cpu":
+            yield
+            return
+        self._host = host = HostParameters(self._model, self.tensors, self._requests)
+        token = stage.set(host.stage)
+        try:
+            yield
+        finally:
+            stage.reset(token)
+            self._host = None
+
     def get(self) -> Tensor:
         """θ, on the host: it is short, and the optimiser branches on it."""
+        if self._host is not None:
+            return self._host.raw.index_select(0, self._free)
         return self.flatten([tensor.detach() for tensor in self.tensors])
 
     def set(self, values: Tensor) -> None:
         if not self.tensors:
             return
+        if self._host is not None:
+            self._host.set(self._host.raw.index_copy(0, self._free, values))
+            return
+        if (others := stage.get()) is not None:
+            others.clear()
         with torch.no_grad():
             whole = torch.cat([tensor.reshape(-1) for tensor in self.tensors]).cpu().index_copy(0, self._free, values)
             parts = whole.to(self._model.device).split([tensor.numel() for tensor in self.tensors])
@@ -100,6 +125,10 @@ class ParameterVector:
     def past_folds(self) -> Tensor:
         """Each entry's signed distance from a bound that it can reach; infinite where there is none."""
         pairs = zip(self.tensors, self._owners, strict=True)
+        if (host := self._host) is not None:
+            return self.flatten(
+                [torch.full(t.shape, math.inf).double() if p is None else host.past_fold(p) for t, p in pairs]
+            )
         return self.flatten(
             [torch.full_like(t, math.inf) if p is None else p.constraint.past_fold(t.detach()) for t, p in pairs]
         )
@@ -116,6 +145,11 @@ class ParameterVector:
     @contextmanager
     def nudged(self, entry: int, by: float) -> Iterator[None]:
         """One entry moved for a while."""
+        if self._host is not None:
+            with self.restored() as values:
+                self.set(values + by * (torch.arange(len(self)) == entry).double())
+                yield
+            return
         _, tensor, position = self.entries[entry]
         kept = tensor.detach().clone()
         moved = kept.reshape(-1).clone()

@@ -22,6 +22,7 @@ from torch import Generator, Tensor
 from spatiotorch.errors import InputError
 from spatiotorch.laplace.parameter_vector import ParameterVector
 from spatiotorch.linalg import require_memory
+from spatiotorch.linalg.memory import explaining_full_device
 from spatiotorch.nn.likelihoods.densities import density_of
 from spatiotorch.nn.model import LatentModel
 
@@ -83,6 +84,7 @@ class Posterior(ABC):
         """The mode, by term."""
 
     @torch.no_grad()
+    @explaining_full_device()
     def predictors(
         self,
         table: pd.DataFrame,
@@ -97,6 +99,7 @@ class Posterior(ABC):
         return self._predictors(table, uncertainty, offset, terms, memory_mb)
 
     @torch.no_grad()
+    @explaining_full_device()
     def sample_predictors(
         self, table: pd.DataFrame, n: int, generator: Generator, *, offset: bool = True, parameters: bool = False
     ) -> Tensor:
@@ -107,6 +110,7 @@ class Posterior(ABC):
         return self._draws(table, n, generator, offset, parameters)
 
     @torch.no_grad()
+    @explaining_full_device()
     def totals(
         self,
         table: pd.DataFrame,
@@ -161,7 +165,7 @@ class Posterior(ABC):
         """Differences of `function(direction)` from `at_mode` as θ moves along each column of `root`: a last axis."""
         at_mode = at_mode.clone()  # it may be a view of a parameter, which is about to be moved
         slopes = at_mode.new_zeros(self.root.shape[1], *at_mode.shape)
-        with torch.no_grad(), self.vector.restored() as values:
+        with torch.no_grad(), self.vector.on_host(), self.vector.restored() as values:
             for direction, column in enumerate(self.root.T):
                 self.vector.set(values + STEP * column)
                 slopes[direction] = (function(direction) - at_mode) / STEP
@@ -176,7 +180,7 @@ class Posterior(ABC):
                 raise InputError(f"The function must return a tensor, not a {type(value).__name__}.")
             flat = value.reshape(-1)
             uses_latent = bool(leaves) and flat.requires_grad and bool(_gradient(flat.sum(), leaves))
-            gradients = [_gradient(entry, leaves) for entry in flat] if uses_latent else []
+            gradients = [_gradient(flat[entry], leaves) for entry in range(len(flat))] if uses_latent else []
         mode, moves = self.latent, self.latent_moves() if uses_latent else {}
 
         def moved(direction: int) -> Tensor:

@@ -13,6 +13,7 @@ from spatiotorch.flags import require_flags
 from spatiotorch.nn.arguments import RemembersArguments
 from spatiotorch.nn.constraints import Constraint, Real
 from spatiotorch.nn.display import argument_text, few
+from spatiotorch.nn.staging import staged_value
 from spatiotorch.nn.torch_priors import Priors, TorchPrior, as_prior
 
 Labels = Sequence[Sequence[str]]
@@ -108,6 +109,8 @@ class Parameter(torch.nn.Module):
 
     @property
     def value(self) -> Tensor:
+        if (value := staged_value(self)) is not None:
+            return value
         raw = torch.where(self.free, self.raw, self.raw.detach()) if self._partly_fixed else self.raw
         return self.constraint.forward(raw)
 

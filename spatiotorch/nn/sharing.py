@@ -2,12 +2,11 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
-Owner = TypeVar("Owner")
-Result = TypeVar("Result")
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 _results: ContextVar[dict[tuple[int, Any], Any] | None] = ContextVar("results", default=None)
 
@@ -22,17 +21,22 @@ def one_evaluation() -> Iterator[None]:
         _results.reset(token)
 
 
-def once_per_evaluation(method: Callable[[Owner], Result]) -> Callable[[Owner], Result]:
-    """Reuse the result of a method without arguments inside `one_evaluation`; outside it, compute afresh."""
+def within_one_evaluation() -> AbstractContextManager[None]:
+    """`one_evaluation`, unless one is under way already."""
+    return one_evaluation() if _results.get() is None else nullcontext()
+
+
+def once_per_evaluation(method: Method) -> Method:
+    """Inside `one_evaluation`, reuse a method's last result if its arguments are the very same objects."""
 
     @functools.wraps(method)
-    def remembered(self: Owner) -> Result:
+    def remembered(self: object, *arguments: object) -> Any:
         results = _results.get()
         if results is None:
-            return method(self)
-        key = (id(self), method)
-        if key not in results:
-            results[key] = method(self)
-        return results[key]
+            return method(self, *arguments)
+        last = results.get(key := (id(self), method))
+        if last is None or any(a is not b for a, b in zip(last[0], arguments, strict=True)):
+            last = results[key] = arguments, method(self, *arguments)
+        return last[1]
 
-    return remembered
+    return cast(Method, remembered)

@@ -1,5 +1,5 @@
 """One interface for many fits: species, folds, ranks and replicates, on this machine or a cluster.
-It knows no statistics, and imports only `disk` and our errors and messages."""
+It knows no statistics, and imports only `disk`, `memory` and our errors and messages."""
 
 from spatiotorch.parallel.run import run_many
 from spatiotorch.parallel.task import Outcome

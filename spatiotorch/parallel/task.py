@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, final
 
 from spatiotorch.errors import InputError, SpatiotorchError, SpatiotorchWarning, TooLargeError
+from spatiotorch.memory import FULL_DEVICE, is_full_device
 
 
 @final
@@ -63,6 +64,7 @@ def task_seed(seed: int, name: str) -> int:
 
 def describe(error: BaseException) -> str:
     """Our own errors say how to mend the input; any other also needs the place that raised it."""
+    error = TooLargeError(FULL_DEVICE) if is_full_device(error) else error
     text = f"{type(error).__name__}: {error}"
     frames = traceback.extract_tb(error.__traceback__)
     if isinstance(error, SpatiotorchError) or not frames:

@@ -18,6 +18,7 @@ from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 from threadpoolctl import threadpool_limits
 
 from spatiotorch.errors import InputError
+from spatiotorch.memory import SHARERS, sharers
 from spatiotorch.parallel.task import Record, attempt, describe, lost
 
 Function = Callable[[Any, int], Any]
@@ -47,7 +48,7 @@ def in_this_process(function: Function, tasks: SeededTasks) -> Finished:
 def on_local_processes(function: Function, tasks: SeededTasks, workers: int) -> Finished:
     """Each worker is a pool of its own, because one death breaks a whole pool and would hide whose it was."""
     workers = min(workers, len(tasks))
-    environment = dict.fromkeys(THREAD_VARIABLES, str(_threads_each(workers)))
+    environment = dict.fromkeys(THREAD_VARIABLES, str(_threads_each(workers))) | {SHARERS: str(workers * sharers())}
     packed_function = _pack_function(function)
     waiting = deque(tasks)
     pools: list[ProcessPoolExecutor] = []

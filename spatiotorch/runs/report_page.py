@@ -61,6 +61,7 @@ def summary_of(fit: Fit, inputs: RunInputs) -> dict[str, Any]:
         "seconds": dict(record.seconds),
         "checks": {check.name: {"status": check.status, "message": check.message} for check in fit.checks},
         "rows": inputs.rows,
+        "device": str(fit.model.device),
         "version": __version__,
         "outputs": [],
     }

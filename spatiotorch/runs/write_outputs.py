@@ -28,9 +28,11 @@ def derive(
     tell: Callable[[Fit, pd.DataFrame | None], None] | None = None,
 ) -> dict[str, Any]:
     """Gives the summary. `noted` is the growing list of warnings, and `tell` gets the index before any figure."""
-    earlier = folder.read_summary().get("warnings", [])
-    noted[:] = dict.fromkeys([*map(str, earlier), *noted])
-    writer = _Writer(fit, inputs, folder, summary_of(fit, inputs) | {"warnings": noted})
+    earlier = folder.read_summary()
+    noted[:] = dict.fromkeys([*map(str, earlier.get("warnings", [])), *noted])
+    # The summary names the device of the fit, wherever the outputs are made again.
+    kept = {"device": earlier["device"]} if "device" in earlier else {}
+    writer = _Writer(fit, inputs, folder, summary_of(fit, inputs) | kept | {"warnings": noted})
     folder.remove_derived(writer.spared)
     if inputs.counts_cells:
         warn_of_no_area()

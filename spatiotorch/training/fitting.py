@@ -15,6 +15,7 @@ from spatiotorch.flags import require_flags
 from spatiotorch.laplace.module import Laplace, require_model_and_table
 from spatiotorch.laplace.non_finite import why_not_finite
 from spatiotorch.linalg import warm_up
+from spatiotorch.linalg.memory import explaining_full_device
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.naming import Value
 from spatiotorch.nn.parameter import Prior
@@ -29,6 +30,7 @@ from spatiotorch.training.preparing import prepared, usable_rows
 from spatiotorch.training.tensorboard_log import TensorBoardLog, new_run_folder
 
 
+@explaining_full_device()
 def fit(
     model: LatentModel,
     table: pd.DataFrame,

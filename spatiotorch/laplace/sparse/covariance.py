@@ -21,7 +21,7 @@ from spatiotorch.errors import NotPositiveDefiniteError
 from spatiotorch.laplace.latent_layout import Layout
 from spatiotorch.laplace.likelihood_parts import LowRank
 from spatiotorch.laplace.model_lock import without_model_lock
-from spatiotorch.linalg import Pattern, Solver
+from spatiotorch.linalg import Factor, Pattern, Solver
 
 _STRIP = 96
 
@@ -66,6 +66,10 @@ class Analysis:
             strips.append((slice(start, start + _STRIP), used, places))
         return strips
 
+    def free_entries(self, values: Tensor) -> Tensor:
+        """The entries of S, from those of G."""
+        return values if self.is_plain else values.index_select(0, self.inside)
+
     def restrict(self, full: Tensor) -> Tensor:
         """Tᵀ x."""
         if self.is_plain:
@@ -95,14 +99,24 @@ class Analysis:
 
 
 class Covariance:
-    """Σ for one Hessian, given by its `values` on the pattern and any further low-rank parts."""
+    """Σ for one Hessian, given by its `values` on the pattern and any further low-rank parts.
 
-    def __init__(self, analysis: Analysis, values: Tensor, low_rank: Sequence[LowRank] = ()) -> None:
+    `check` is that of `Solver.factor`, and `factor` is the sparse part's, if that has been made already.
+    """
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        values: Tensor,
+        low_rank: Sequence[LowRank] = (),
+        *,
+        check: bool = True,
+        factor: Factor | None = None,
+    ) -> None:
         self.analysis, self.values = analysis, values
         analysis.factorizations += 1
-        inside = values if analysis.is_plain else values.index_select(0, analysis.inside)
         with without_model_lock():
-            self._factor = analysis.solver.factor(inside)
+            self._factor = factor or analysis.solver.factor(analysis.free_entries(values), check=check)
         self.logdet: Tensor = self._factor.logdet
         self._selected: Tensor | None = None
         has_summaries = analysis.layout.full_size > analysis.layout.size

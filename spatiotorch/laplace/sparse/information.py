@@ -51,12 +51,18 @@ def sparse_information(joint: Joint, mode: Mode, moves: Shifts) -> Tensor:
             between = _limited(shifts.matrix.cpu(), (shifts.forces.T @ scales.forces).cpu(), scales.matrix.cpu())
             total[shifts.entries[:, None], scales.entries] -= between
             total[scales.entries[:, None], shifts.entries] -= between.T
-    if entries := vector.entries_of(joint.observed.likelihood):
-        with torch.enable_grad():
-            total += absolute_curvature(
-                joint.observed.kernel(inputs).sum() + joint.observed.normaliser(), vector, entries
-            )
     return total
+
+
+@torch.enable_grad()
+def likelihood_information(joint: Joint, mode: Mode, vector: ParameterVector) -> Tensor:
+    """The third part, which `sparse_information` leaves out."""
+    observed = joint.observed
+    if not (entries := vector.entries_of(observed.likelihood)):
+        return torch.zeros(len(vector), len(vector), dtype=torch.float64)
+    inputs = joint.inputs(mode.point.u, mode.conditions)[0].detach()
+    with one_evaluation():
+        return absolute_curvature(observed.kernel(inputs).sum() + observed.normaliser(), vector, entries)
 
 
 def _limited(first: Tensor, between: Tensor, second: Tensor) -> Tensor:
@@ -135,11 +141,11 @@ def _of_precisions(joint: Joint, mode: Mode, vector: ParameterVector) -> _Block:
         with vector.nudged(entry, STEP), one_evaluation():
             for (precision, place, own), before in zip(blocks, products, strict=True):
                 if entry in own:
-                    forces[place, column] = (precision.multiply(centred[place]) - before) / STEP
-    moves = mode.covariance.solve(forces)
+                    torch.sub(precision.multiply(centred[place]), before, out=forces[place, column])
+    moves = mode.covariance.solve(forces.div_(STEP))
     solved = -moves
     with one_evaluation():
         for precision, place, own in blocks:
             if own:
-                solved[place] += precision.solve(forces[place])
+                solved[place].add_(precision.solve(forces[place]))
     return _Block(torch.tensor(entries), forces.T @ solved / 2, moves)

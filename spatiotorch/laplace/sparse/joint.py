@@ -7,6 +7,7 @@ with its gradient and Hessian in u. The Hessian's pattern is analysed once.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from spatiotorch.laplace.likelihood_parts import Expansion, LowRank, Observed, P
 from spatiotorch.laplace.sparse.covariance import Analysis, Covariance
 from spatiotorch.laplace.sparse.exact_observations import ExactObservations
 from spatiotorch.laplace.sparse.hessian_assembly import Assembly, touched_entries
-from spatiotorch.linalg import Pattern
+from spatiotorch.linalg import Pattern, eigh
 from spatiotorch.nn.likelihoods.exact import Exact
 from spatiotorch.nn.model import LatentModel
 from spatiotorch.nn.sharing import one_evaluation
@@ -46,9 +47,19 @@ class Point:
     """j, without its `Conditions.rest`, and its derivatives at `u`."""
 
     u: Tensor
-    value: float
+    height: Tensor
     gradient: Tensor
     expansions: list[Expansion]
+
+    @cached_property
+    def value(self) -> float:
+        """`height` on the host."""
+        return float(self.height)
+
+    def read_with(self, *numbers: Tensor) -> list[float]:
+        """Wait for a device once, for `value` and these."""
+        self.__dict__["value"], *others = torch.stack([self.height, *numbers]).tolist()
+        return others
 
 
 class Joint:
@@ -99,15 +110,16 @@ class Joint:
     def at(self, u: Tensor, conditions: Conditions) -> Point:
         centred = conditions.centred(u)
         gradient = self.prior_pattern.matvec(conditions.precision, centred)
-        value = centred @ gradient / 2
+        twice_prior = centred @ gradient
         expansions = [part.expand(v) for part, v in zip(self.parts, self.inputs(u, conditions), strict=True)]
         for part, expansion in zip(self.parts, expansions, strict=True):
-            value, gradient = value + expansion.value, gradient + part.rows.scatter(expansion.gradient)
+            gradient = gradient + part.rows.scatter(expansion.gradient)
+        value = torch.add(reduce(torch.add, (expansion.value for expansion in expansions)), twice_prior, alpha=0.5)
         if len(self._padding):
             # Only the sum of these two parts vanishes at the mode; apart, their rounding would hide how near it is.
             proper, of_summaries = gradient[: self.layout.size], gradient[self.layout.size :]
             gradient = torch.cat([proper + self.layout.summaries.T @ of_summaries, self._padding])
-        return Point(u, float(value), gradient, expansions)
+        return Point(u, value.detach(), gradient, expansions)
 
     def hessian(self, point: Point, conditions: Conditions, *, convex: bool = False) -> tuple[Tensor, list[LowRank]]:
         """The Hessian's sparse entries and low-rank parts; if `convex`, with every negative curvature turned round."""
@@ -121,11 +133,14 @@ class Joint:
     def covariance(
         self, point: Point, conditions: Conditions, *, convex: bool = False, known: Covariance | None = None
     ) -> Covariance:
-        """The factored Hessian: `known`, if that has the very same entries, as it has for a Gaussian likelihood."""
+        """The factored Hessian: `known`, if that has the very same entries, as it has for a Gaussian likelihood.
+
+        On a device, a Hessian without a factor may show only as a `logdet` that is not finite.
+        """
         values, low_rank = self.hessian(point, conditions, convex=convex)
         if known is not None and not low_rank and torch.equal(values, known.values):
             return known
-        return Covariance(self.analysis, values, low_rank)
+        return Covariance(self.analysis, values, low_rank, check=False)
 
 
 def _convex(expansion: Expansion) -> Tensor:
@@ -139,5 +154,5 @@ def _convex(expansion: Expansion) -> Tensor:
 def _absolute(matrices: Tensor) -> Tensor:
     if matrices.shape[-1] == 1:
         return matrices.abs()
-    values, vectors = torch.linalg.eigh(matrices)
+    values, vectors = eigh(matrices)
     return (vectors * values.abs().unsqueeze(-2)) @ vectors.mT

@@ -1,5 +1,7 @@
 """How half the log-determinant of the Hessian changes with the rows' inputs."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -17,20 +19,20 @@ class Volume:
         self._joint = joint
         self._inputs = [v if v.requires_grad else v.detach().requires_grad_() for v in inputs]
         self.expansions = [part.expand(v) for part, v in zip(joint.parts, self._inputs, strict=True)]
-        self.value = inputs[0].new_zeros(())
+        twice = []
         for assembly, expansion in zip(joint.assemblies, self.expansions, strict=True):
-            self.value = self.value + (assembly.covariances(covariance.selected()) * expansion.curvature).sum() / 2
+            twice.append((assembly.covariances(covariance.selected()) * expansion.curvature).sum())
             if (coupling := expansion.low_rank) is not None:
                 basis, core = coupling.basis.detach(), coupling.core.detach()
                 solved = covariance.solve(basis)
-                self.value = self.value + ((solved @ core) * coupling.basis).sum()
-                self.value = self.value + ((basis.T @ solved) * coupling.core).sum() / 2
+                twice += [2 * ((solved @ core) * coupling.basis).sum(), ((basis.T @ solved) * coupling.core).sum()]
+        self.value = reduce(torch.add, twice) / 2
 
     def slope(self) -> Tensor:
         """∂s/∂u."""
-        total = self.value.new_zeros(self._joint.layout.full_size)
+        shares = []
         if self.value.requires_grad:
             slopes = torch.autograd.grad(self.value, self._inputs, retain_graph=True, allow_unused=True)
-            for part, slope in zip(self._joint.parts, slopes, strict=True):
-                total = total if slope is None else total + part.rows.scatter(slope)
-        return total
+            pairs = zip(self._joint.parts, slopes, strict=True)
+            shares = [part.rows.scatter(slope) for part, slope in pairs if slope is not None]
+        return reduce(torch.add, shares) if shares else self.value.new_zeros(self._joint.layout.full_size)

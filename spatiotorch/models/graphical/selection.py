@@ -12,7 +12,7 @@ from spatiotorch.analysis.arguments import require_fit
 from spatiotorch.analysis.comparison import compare
 from spatiotorch.analysis.cross_validation import cross_validate
 from spatiotorch.analysis.folds import FoldSetting, make_folds, require_predictable
-from spatiotorch.analysis.refits import finished, fit_quietly
+from spatiotorch.analysis.refits import finished, fit_quietly, for_workers
 from spatiotorch.analysis.scores import Scores
 from spatiotorch.errors import ConvergenceWarning, InputError
 from spatiotorch.flags import require_flags
@@ -64,8 +64,9 @@ def compare_paths(
     if folds is not None:
         # Folds that cannot be made or predicted are refused now, and not after fitting each set.
         require_predictable(fit.model, fit.table, make_folds(fit.model, fit.table, folds, seed=seed))
+    model, device = for_workers(fit.model)
     tasks = {
-        name: _Task(fit.model, fit.table, system.term, [path for path in estimated if path not in kept], folds, seed)
+        name: _Task(model, fit.table, system.term, [p for p in estimated if p not in kept], folds, seed, device)
         for name, kept in _checked(sets, estimated).items()
     }
     outcomes = run_many(_run_set, tasks, workers=workers, scheduler=scheduler, progress=progress)
@@ -91,6 +92,7 @@ class _Task:
     removed: list[str]
     folds: FoldSetting | None
     seed: int
+    device: str
 
 
 def _run_set(task: _Task, _seed: int) -> tuple[Fit, Scores | None]:
@@ -99,7 +101,7 @@ def _run_set(task: _Task, _seed: int) -> tuple[Fit, Scores | None]:
     assert precision.path is not None
     for name in task.removed:
         precision.path.fix(0.0, precision.names.index(name))
-    fit = fit_quietly(model, task.table, device=model.device)
+    fit = fit_quietly(model, task.table, device=task.device)
     return fit, None if task.folds is None else cross_validate(fit, task.folds, seed=task.seed)
 
 

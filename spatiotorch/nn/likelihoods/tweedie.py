@@ -19,6 +19,8 @@ from spatiotorch.nn.likelihoods.special import draw_gamma, gamma_cdf, on_host, s
 from spatiotorch.nn.likelihoods.support import Support
 from spatiotorch.nn.likelihoods.tweedie_series import TweedieSeries
 from spatiotorch.nn.parameter import Parameter
+from spatiotorch.nn.sharing import once_per_evaluation
+from spatiotorch.nn.staging import transformed
 
 
 @final
@@ -47,23 +49,38 @@ class Tweedie(Family):
         return smoothed_log(y)
 
     def kernel(self, y: Tensor, eta: Tensor, **extra: Tensor) -> Tensor:
-        power, caught = self.power.value, y > 0
-        rise, fall = 2 - power, 1 - power
-        log_y = torch.where(caught, y, 1.0).log()
-        gap = eta - log_y
+        (caught, _, size, _), (scaled, grown, lower) = self._constants(y), self._powers(y, eta)
+        *_, over_fall, over_rise = self._scalars()
         # exp(x) at a zero and expm1(x) elsewhere; expm1(x) + 1 would lose a small mean.
-        upper = torch.where(caught, torch.expm1(rise * gap), torch.exp(rise * gap))
-        lower = torch.expm1(fall * (gap * caught))
-        return (lower / fall - upper / rise) * (torch.exp(rise * log_y) / self.dispersion.value)
+        return size * torch.addcmul(lower * over_fall, torch.where(caught, scaled.expm1(), grown), over_rise)
 
     def normaliser(self, y: Tensor, **extra: Tensor) -> Tensor:
         return self._series(y, self.dispersion.value, self.power.value)
 
     def derivatives(self, y: Tensor, eta: Tensor, **extra: Tensor) -> tuple[Tensor, Tensor]:
-        power, log_dispersion = self.power.value, self.dispersion.value.log()
-        expected = torch.exp((2 - power) * eta - log_dispersion)
-        observed = y * torch.exp((1 - power) * (eta * (y > 0)) - log_dispersion)
-        return expected - observed, (2 - power) * expected + (power - 1) * observed
+        (_, _, size, if_caught), (_, grown, lower) = self._constants(y), self._powers(y, eta)
+        rise, fall, *_ = self._scalars()
+        expected, observed = size * grown, if_caught.addcmul(if_caught, lower)
+        return expected - observed, torch.addcmul(rise * expected, fall, observed, value=-1)
+
+    @once_per_evaluation
+    def _powers(self, y: Tensor, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """With r the mean over a positive y, else the mean: log r^(2 - power), r^(2 - power) and r^(1 - power) - 1."""
+        (caught, log_y, _, _), (rise, fall, *_) = self._constants(y), self._scalars()
+        gap = eta - log_y
+        return (scaled := rise * gap), scaled.exp(), torch.expm1(fall * (gap * caught))
+
+    @once_per_evaluation
+    def _constants(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Which rows are positive, and their logs; y^(2 - power) / dispersion, with 1 and then 0 in place of y = 0."""
+        (rise, _, log_weight, *_), caught = self._scalars(), y > 0
+        log_y = y.where(caught, 1.0).log()
+        size = torch.addcmul(log_weight, rise, log_y).exp()
+        return caught, log_y, size, size * caught
+
+    @once_per_evaluation
+    def _scalars(self) -> tuple[Tensor, ...]:
+        return transformed(_scalars, self.dispersion, self.power)
 
     def mean(self, eta: Tensor, **extra: Tensor) -> Tensor:
         return eta.exp()
@@ -86,6 +103,10 @@ class Tweedie(Family):
         power, dispersion = self.power.value, self.dispersion.value
         clumps = torch.exp((2 - power) * eta) / (dispersion * (2 - power))
         return clumps, (2 - power) / (power - 1), dispersion * (power - 1) * torch.exp((power - 1) * eta)
+
+
+def _scalars(dispersion: Tensor, power: Tensor) -> tuple[Tensor, ...]:
+    return 2 - power, 1 - power, -dispersion.log(), 1 / (1 - power), 1 / (power - 2)
 
 
 def _compound_cdf(x: np.ndarray, clumps: np.ndarray, shape: np.ndarray) -> np.ndarray:

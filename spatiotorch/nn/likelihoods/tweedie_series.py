@@ -29,6 +29,7 @@ _BANDS = (1.0, 4.0, 15.0, 50.0, 150.0)  # Upper limits of λ for the rows that s
 _PIVOT = 4.5  # Moments are taken about this s, near the last band, where they would otherwise cancel most.
 _NODES = 16  # On each side of a large λ: over ten standard deviations, and still above j = 0 from the last band on.
 _CHUNK = 4096  # Rows at a time, which bounds the memory and keeps the terms in cache.
+_DEVICE_CHUNK = 65_536
 _MOST_CLUMPS = 1e20
 _SHAPES = (1e-12, 1e9)
 
@@ -40,6 +41,7 @@ class _Catches:
     y: Tensor
     rows: Tensor
     log: Tensor
+    bands: Tensor  # the log of `_BANDS`, on the same device
 
 
 @final
@@ -58,14 +60,21 @@ class TweedieSeries:
 
     def __call__(self, y: Tensor, dispersion: Tensor, power: Tensor) -> Tensor:
         flat, last = y.detach().reshape(-1), self._last
-        if last is not None and not (last[0].y.device == flat.device and torch.equal(last[0].y, flat)):
+        if last is not None and (last[0].y.device, last[0].y.shape) != (flat.device, flat.shape):
             last = None
         catches = _sort(flat) if last is None else last[0]
         exponent = 2 - power
         s = exponent * catches.log - torch.log(dispersion * exponent)
         shape = exponent / (power - 1)
-        key = (float(dispersion.detach()), float(power.detach()))
-        sums = last[2] if last is not None and last[1] == key else _sums(s.detach(), float(shape.detach()), key)
+        # All that the host needs comes in one read.
+        known = torch.stack([(catches.y == flat).all(), dispersion.detach().reshape(()), power.detach().reshape(())])
+        ends = [torch.searchsorted(s.detach(), catches.bands), s.detach()[:1], s.detach()[-1:]]
+        is_same, *numbers = torch.cat([known, *ends]).tolist()
+        if last is not None and not is_same:
+            self._last = None
+            return self(y, dispersion, power)
+        key = (numbers[0], numbers[1])
+        sums = last[2] if last is not None and last[1] == key else _sums(s.detach(), key, numbers[2:])
         if not torch.is_inference_mode_enabled():
             self._last = (catches, key, sums)
         value, d_s, d_a, d_ss, d_sa, d_aa = sums
@@ -73,29 +82,32 @@ class TweedieSeries:
         if s.requires_grad:
             # A Taylor polynomial in steps that are exactly zero hands autograd the first two derivatives.
             ds, da = s - s.detach(), shape - shape.detach()
-            value = value + ds * (d_s + ds * (d_ss / 2) + da * d_sa) + da * (d_a + da * (d_aa / 2))
+            value = value.addcmul(ds, d_s.addcmul(ds, d_ss / 2).addcmul(da, d_sa)).addcmul(
+                da, d_a.addcmul(da, d_aa / 2)
+            )
         return torch.zeros_like(flat).index_copy(0, catches.rows, value).reshape(y.shape)
 
 
 def _sort(y: Tensor) -> _Catches:
     rows = (y > 0).nonzero()[:, 0]
     values, order = y[rows].sort()
-    return _Catches(y.clone(), rows[order], values.log())
+    return _Catches(y.clone(), rows[order], values.log(), y.new_tensor(_BANDS).log())
 
 
-def _sums(s: Tensor, shape: float, parameters: tuple[float, float]) -> Tensor:
+def _sums(s: Tensor, parameters: tuple[float, float], extent: list[float]) -> Tensor:
+    """`extent` has where each band ends among the rows, and then the least and the greatest s."""
     if not len(s):
         return s.new_zeros(6, 0)
-    least, most = float(s[0]), float(s[-1])
+    ends, (least, most) = list(map(int, extent[:-2])), extent[-2:]
+    shape = (2 - parameters[1]) / (parameters[1] - 1) if parameters[1] > 1 else math.inf
     if not (_SHAPES[0] < shape < _SHAPES[1] and math.isfinite(least) and most < math.log(_MOST_CLUMPS)):
         raise NumericalError(
             f"The Tweedie density cannot be evaluated at dispersion {parameters[0]:g} and power {parameters[1]:.15g}."
         )
-    ends = torch.searchsorted(s, s.new_tensor([math.log(limit) for limit in _BANDS])).tolist()
     few, many = s[: ends[-1]], s[ends[-1] :]
     parts = [_by_table(few, shape, ends, math.exp(most))] if len(few) else []
     if len(many):
-        parts += [_by_nodes(chunk, shape) for chunk in many.split(_CHUNK)]
+        parts += [_by_nodes(chunk, shape) for chunk in many.split(_CHUNK if s.is_cpu else _DEVICE_CHUNK)]
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
@@ -107,28 +119,35 @@ def _window(low: float, high: float, shape: float) -> slice:
     return slice(max(math.floor(first) - 2, 0), math.ceil(last) + 1)
 
 
-def _by_table(s: Tensor, shape: float, ends: list[int], largest: float) -> Tensor:
-    count = _window(0.0, min(largest, _BANDS[-1]), shape).stop
-    j = torch.arange(1, count + 1, dtype=s.dtype, device=s.device)
+def _tables(shape: float, bands: list[tuple[float, float]], device: torch.device) -> list[Tensor]:
+    """For each band of λ, rows over its window of j: t_j's slope in s, its constant, and the moments to take."""
+    j = torch.arange(1, _window(0.0, bands[-1][1], shape).stop + 1, dtype=torch.float64)
     shapes = j * shape
-    constant = (shapes * math.log(shape) - torch.lgamma(j + 1) - torch.lgamma(shapes))[:, None]
+    constant = shapes * math.log(shape) - torch.lgamma(j + 1) - torch.lgamma(shapes)
     slope = j * (math.log(shape) + 1 + _PIVOT - torch.digamma(shapes))
     bend = j / shape - j * j * torch.special.zeta(2.0, shapes)
-    plain = torch.stack([torch.ones_like(j), j, slope])
-
-    scaled, peaks, totals = (1 + shape) * s, [], []
-    for low, high, begin, end in zip((0.0, *_BANDS), _BANDS, (0, *ends), ends, strict=False):
-        if begin == end:
-            continue
-        window = _window(low, min(high, largest), shape)
+    plain, tables = torch.stack([(1 + shape) * j, constant, torch.ones_like(j), j, slope]), []
+    for low, high in bands:
+        window = _window(low, high, shape)
         # Second moments are taken about the middle of the band: about zero, rounding would swamp a narrow bell's.
-        near = plain[1:, window] - plain[1:, int((low + min(high, largest)) / 2), None]
-        table = torch.cat([plain[:, window], near, near[0] * near, (near[1] * near[1] + bend[window])[None]])
-        for first in range(begin, end, _CHUNK):
-            terms = (j[window, None] * scaled[first : min(first + _CHUNK, end)]).add_(constant[window])
+        near = plain[3:, window] - plain[3:, int((low + high) / 2), None]
+        tables.append(torch.cat([plain[:, window], near, near[0] * near, (near[1] * near[1] + bend[window])[None]]))
+    return list(torch.cat(tables, 1).to(device).split([table.shape[1] for table in tables], 1))
+
+
+def _by_table(s: Tensor, shape: float, ends: list[int], largest: float) -> Tensor:
+    bands, chunk = list(zip((0.0, *_BANDS), _BANDS, (0, *ends), ends, strict=False)), _CHUNK
+    if not s.is_cpu:
+        # A device prefers arithmetic to calls, and the lowest bands lose no digits by sharing a window.
+        bands, chunk = [(0.0, _BANDS[2], 0, ends[2]), *bands[3:]], _DEVICE_CHUNK
+    bands = [(low, min(high, largest), begin, end) for low, high, begin, end in bands if begin < end]
+    peaks, totals = [], []
+    for (_, _, begin, end), table in zip(bands, _tables(shape, [band[:2] for band in bands], s.device), strict=True):
+        for first in range(begin, end, chunk):
+            terms = torch.addcmul(table[1, :, None], table[0, :, None], s[first : min(first + chunk, end)])
             peaks.append(terms.amax(0))
             # exp is many times slower where it underflows.
-            totals.append(table @ terms.sub_(peaks[-1]).clamp_min_(-100.0).exp_())
+            totals.append(table[2:] @ terms.sub_(peaks[-1]).clamp_min_(-100.0).exp_())
     total = torch.cat(totals, 1)
     mean_j, mean_slope, near_j, near_slope, near_jj, near_j_slope, near_square = total[1:] / total[0]
     variance, covariance = near_jj - near_j * near_j, near_j_slope - near_j * near_slope
@@ -189,8 +208,12 @@ def _stirling_remainder(x: Tensor) -> list[Tensor]:
     """δ(x) and its first two derivatives, for any x > 0."""
     orders = [stirling_tail(x, order) for order in range(3)]
     small = x < STIRLING_FROM
-    low = x[small]
-    orders[0][small] = torch.lgamma(low) - (low - 0.5) * low.log() + low - LOG_ROOT_TWO_PI
-    orders[1][small] = torch.digamma(low) - low.log() + 0.5 / low
-    orders[2][small] = torch.special.zeta(2.0, low) - 1 / low - 0.5 / low**2
-    return orders
+    # A mask would make a device's host wait, and on the CPU these functions are too slow to waste.
+    low = x[small] if x.is_cpu else x
+    exact = [
+        torch.lgamma(low) - (low - 0.5) * low.log() + low - LOG_ROOT_TWO_PI,
+        torch.digamma(low) - low.log() + 0.5 / low,
+        torch.special.zeta(2.0, low) - 1 / low - 0.5 / low**2,
+    ]
+    pairs = zip(orders, exact, strict=True)
+    return [tail.masked_scatter(small, own) if x.is_cpu else torch.where(small, own, tail) for tail, own in pairs]

@@ -16,6 +16,7 @@ from spatiotorch.errors import InputError
 from spatiotorch.flags import require_flags
 from spatiotorch.nn.constraints import Open
 from spatiotorch.nn.parameter import Derived, Module, Parameter
+from spatiotorch.nn.staging import transformed
 
 
 @final
@@ -32,10 +33,7 @@ class Anisotropy(Module):
 
     def forward(self) -> Tensor:
         """(H_xx, H_xy, H_yy)."""
-        stretch = self.stretch.value
-        a, b = stretch.unbind()
-        c = torch.sqrt(1 + stretch @ stretch)
-        return torch.stack([c + a, b, c - a])
+        return entries_of(self.stretch.value)
 
     def assign(self, h_xx: float, h_xy: float, *, fixed: bool = False) -> None:
         """Start from this H, or hold it `fixed`. H_yy follows from the determinant."""
@@ -46,13 +44,7 @@ class Anisotropy(Module):
         (self.stretch.fix if fixed else self.stretch.start)([(h_xx - h_yy) / 2, h_xy])
 
     def derived(self) -> dict[str, Derived]:
-        h_xx, h_xy, h_yy = self().unbind()
-        stretch = self.stretch.value
-        # A circle has no long axis. Step off it before the root and the arctangent, whose gradients would be NaN.
-        circle = stretch @ stretch == 0
-        a, b = torch.where(circle, stretch.new_tensor([1.0, 0.0]), stretch).unbind()
-        ratio = (h_xx + h_yy) / 2 + torch.where(circle, 0.0, torch.hypot(a, b))
-        angle = (torch.rad2deg(torch.atan2(b, a)) / 2 + 180) % 180
+        h_xx, h_xy, h_yy, ratio, angle = transformed(_description, self.stretch)
         return {
             "H_xx": Derived(h_xx, bounds=Open()),
             "H_xy": Derived(h_xy),
@@ -60,3 +52,18 @@ class Anisotropy(Module):
             "anisotropy_ratio": Derived(ratio, bounds=Open()),
             "anisotropy_angle": Derived(angle),
         }
+
+
+def entries_of(stretch: Tensor) -> Tensor:
+    a, b = stretch.unbind()
+    c = torch.sqrt(1 + stretch @ stretch)
+    return torch.stack([c + a, b, c - a])
+
+
+def _description(stretch: Tensor) -> tuple[Tensor, ...]:
+    h_xx, h_xy, h_yy = entries_of(stretch).unbind()
+    # A circle has no long axis. Step off it before the root and the arctangent, whose gradients would be NaN.
+    circle = stretch @ stretch == 0
+    a, b = torch.where(circle, 1.0, stretch[0]), torch.where(circle, 0.0, stretch[1])
+    ratio = (h_xx + h_yy) / 2 + torch.where(circle, 0.0, torch.hypot(a, b))
+    return h_xx, h_xy, h_yy, ratio, (torch.rad2deg(torch.atan2(b, a)) / 2 + 180) % 180

@@ -28,10 +28,11 @@ from spatiotorch.domains.mesh import Mesh, Projection, checked_projection
 from spatiotorch.errors import InputError
 from spatiotorch.nn.constraints import Open
 from spatiotorch.nn.parameter import Derived, Parameter, reconstrain
-from spatiotorch.nn.precisions.anisotropy import Anisotropy
+from spatiotorch.nn.precisions.anisotropy import Anisotropy, entries_of
 from spatiotorch.nn.precisions.base import Precision
 from spatiotorch.nn.precisions.range_floor import Resolvable
 from spatiotorch.nn.sharing import once_per_evaluation
+from spatiotorch.nn.staging import transformed
 
 # Up to this many vertices, one dense eigendecomposition costs less than factorizing K at every step of a fit.
 MAX_SPECTRAL_SIZE = 800
@@ -47,7 +48,6 @@ class MeshPrecision(Precision, ABC):
     mesh: Mesh
     basis: Tensor
     operator_basis: Tensor
-    pairs: Tensor
     noise_mass: Tensor
     spectrum: Tensor | None
     data_extent: Tensor
@@ -92,19 +92,16 @@ class MeshPrecision(Precision, ABC):
 
     @once_per_evaluation
     def values(self) -> Tensor:
-        coefficients = self._coefficients()
-        left, right = coefficients[self.pairs].unbind()
-        return self.basis @ (left * right / coefficients[0])
+        return self.basis @ self._scalars()[1]
 
     @once_per_evaluation
     def logdet(self) -> Tensor:
-        coefficients = self._coefficients()
-        kappa_squared = coefficients[0]
+        coefficients, _, log_kappa_squared = self._scalars()
         if self.anisotropy is None and self.size <= MAX_SPECTRAL_SIZE:
-            of_operator = torch.log(self._eigenvalues() + kappa_squared).sum() + self._logdet_mass
+            of_operator = torch.log(self._eigenvalues() + coefficients[0]).sum() + self._logdet_mass
         else:
             of_operator = linalg.logdet(self._operator_solver, self.operator_basis @ coefficients)
-        return 2 * of_operator - self.size * torch.log(kappa_squared) + self._logdet_offset
+        return torch.add(2 * of_operator, log_kappa_squared, alpha=-self.size) + self._logdet_offset
 
     @torch.no_grad()
     def solve(self, b: Tensor) -> Tensor:
@@ -150,7 +147,6 @@ class MeshPrecision(Precision, ABC):
         constants = {
             "basis": np.column_stack([_entries(product + product.T, self.pattern) for product in products]),
             "operator_basis": np.column_stack([_entries(part, self._operator_pattern) for part in self._parts]),
-            "pairs": np.array(pairs).T,
             "noise_mass": elements.mass,
         }
         for name, constant in constants.items():
@@ -165,9 +161,12 @@ class MeshPrecision(Precision, ABC):
         self._assemble(weights)
         reconstrain(self.range, _least_range(self.mesh))
 
+    @once_per_evaluation
+    def _scalars(self) -> tuple[Tensor, ...]:
+        return transformed(_scalars, self.range, *([] if self.anisotropy is None else [self.anisotropy.stretch]))
+
     def _coefficients(self) -> Tensor:
-        kappa_squared = (8 / self.range.value.square()).reshape(1)
-        return torch.cat([kappa_squared, kappa_squared.new_ones(1) if self.anisotropy is None else self.anisotropy()])
+        return self._scalars()[0]
 
     @cached_property
     def _operator_solver(self) -> linalg.Solver:
@@ -216,6 +215,14 @@ class Matern(MeshPrecision):
         projection: Projection = "linear",
     ) -> None:
         super().__init__(mesh, None, range, anisotropy, projection)
+
+
+def _scalars(range: Tensor, stretch: Tensor | None = None) -> tuple[Tensor, ...]:
+    """The coefficients a of K, their products over κ² in the order of `basis`, and log κ²."""
+    kappa_squared = 8 / range.square()
+    a = torch.cat([kappa_squared.reshape(1), kappa_squared.new_ones(1) if stretch is None else entries_of(stretch)])
+    left, right = a[torch.triu_indices(len(a), len(a), device=a.device)].unbind()
+    return a, left * right / kappa_squared, kappa_squared.log()
 
 
 def _starting_range(mesh: Mesh, extent: float) -> float:

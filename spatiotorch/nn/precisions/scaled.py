@@ -10,6 +10,7 @@ from torch import Tensor
 from spatiotorch.nn.constraints import Scale
 from spatiotorch.nn.parameter import Parameter
 from spatiotorch.nn.precisions.base import Precision
+from spatiotorch.nn.staging import transformed
 
 
 @final
@@ -43,16 +44,20 @@ class Scaled(Precision):
         return self.base.entries()
 
     def values(self) -> Tensor:
-        return self.base.values() / self.sd.value**2
+        return self.base.values() * transformed(_scalars, self.sd)[0]
 
     def logdet(self) -> Tensor:
-        return self.base.logdet() - 2 * self.size * torch.log(self.sd.value)
+        return torch.add(self.base.logdet(), transformed(_scalars, self.sd)[1], alpha=-2 * self.size)
 
     def multiply(self, x: Tensor) -> Tensor:
-        return self.base.multiply(x) / self.sd.value**2
+        return self.base.multiply(x) * transformed(_scalars, self.sd)[0]
 
     def solve(self, b: Tensor) -> Tensor:
         return self.base.solve(b) * self.sd.value.detach() ** 2
 
     def colour(self, noise: Tensor) -> Tensor:
         return self.base.colour(noise) * self.sd.value.detach()
+
+
+def _scalars(sd: Tensor) -> tuple[Tensor, ...]:
+    return sd**-2, sd.log()

@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spatiotorch.linalg import require_memory
+from spatiotorch.linalg import eigh, require_memory
 from spatiotorch.nn.kernels.inputs import STATIONARY, Inputs, between
 from spatiotorch.nn.kernels.relatedness import Related
 from spatiotorch.nn.kernels.species import CorrelationPrior, Sharing, SpeciesCovariance
@@ -135,5 +135,5 @@ def distinct_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def square_root(covariance: Tensor) -> Tensor:
     """The symmetric root of matrices that may be singular. Unlike their eigenvectors, it is unique."""
-    values, axes = torch.linalg.eigh(covariance)
+    values, axes = eigh(covariance)
     return (axes * values.clamp_min(0).sqrt()[..., None, :]) @ axes.mT

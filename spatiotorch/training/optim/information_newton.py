@@ -109,7 +109,7 @@ class InformationNewton(torch.optim.Optimizer):
 
     def step(self, closure: Closure | None = None) -> Any:
         self._closure = closure
-        with self.objective.sharing_threads():
+        with self.objective.working():
             is_planned = self._take_up()
             try:
                 if is_planned and not self.finished:
@@ -129,7 +129,7 @@ class InformationNewton(torch.optim.Optimizer):
             self._plan()
         if not self.finished:
             self._measurements = MAX_MEASUREMENTS
-            with self.objective.sharing_threads():
+            with self.objective.working():
                 self._refine()
                 self._conclude()
             self.objective.return_to(self.at)

@@ -1,9 +1,10 @@
 """The objective as a function of the raw vector θ, in NumPy, for the optimiser."""
 
+import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import wait
-from contextlib import AbstractContextManager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -47,8 +48,11 @@ class Objective:
         self.evaluations = 0
         self._threads = Threads()
 
-    def sharing_threads(self) -> AbstractContextManager[None]:
-        return self._threads.shared(self.laplace.engine.threads)
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """For a run of evaluations: on the CPU they share the threads, and a device leaves θ to the host."""
+        with self._threads.shared(self.laplace.engine.threads), self.vector.on_host():
+            yield
 
     def evaluate(
         self, theta: np.ndarray, origin: Evaluation | None, tolerance: float = FINEST, closure: Closure | None = None
@@ -72,12 +76,10 @@ class Objective:
             raise NumericalError(str(error)) from error
         finally:
             laplace.tolerance = kept
-        if not (value.isfinite() and gradient.isfinite().all()):
+        if not (math.isfinite(number := float(value.detach())) and gradient.isfinite().all()):
             raise NumericalError("The objective or its gradient is not finite at these parameter values.")
         folds = vector.past_folds().numpy()
-        return Evaluation(
-            theta, float(value.detach()), gradient.numpy(), folds, laplace.nll, tolerance, laplace.engine.state
-        )
+        return Evaluation(theta, number, gradient.numpy(), folds, laplace.nll, tolerance, laplace.engine.state)
 
     def evaluate_first(self, theta: np.ndarray, tolerance: float, closure: Closure | None) -> Evaluation:
         """`evaluate`, which also refuses a model that draws random numbers."""
@@ -111,7 +113,12 @@ class Objective:
         pool = self._threads.pool
         jobs = [] if pool is None else [pool.submit(gradient, theta) for theta in thetas]
         try:
-            return [job.result() for job in jobs] or [gradient(theta) for theta in thetas]
+            if jobs:
+                return [job.result() for job in jobs]
+            self.laplace.engine.state = origin.state
+            setters = [partial(self.vector.set, torch.from_numpy(theta)) for theta in thetas]
+            with closing(self.laplace.engine.together(setters, tolerance)) as turns:
+                return [gradient(thetas[turn]) for turn in turns]
         finally:
             wait([job for job in jobs if not job.cancel()])
             self.laplace.tolerance = kept
