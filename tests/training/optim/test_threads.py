@@ -46,7 +46,7 @@ def test_the_gradients_are_those_of_one_thread(name, three_threads):
     origin = objective.evaluate(objective.vector.get().numpy(), None)
     thetas = origin.theta + np.random.default_rng(0).normal(0, 0.05, (6, len(origin.theta)))
     alone = [objective.evaluate(theta, origin).gradient for theta in thetas]
-    with objective.sharing_threads():
+    with objective.working():
         together = objective.gradients(thetas, origin, origin.tolerance)
     np.testing.assert_allclose(together, alone, rtol=1e-9, atol=1e-9)
     np.testing.assert_array_equal(objective.vector.get(), origin.theta)
