@@ -3,8 +3,8 @@
     python scripts/benchmarks/solver.py [CASE ...] [--threads N] [--device cuda]
 
 Times are the least of several runs. "Share" is the useful arithmetic of a factorization and a selected inverse (three
-times `Solver.flops`) per second, over the rate of a dense float64 product in the same run. The last two columns count
-the torch operations of one factorization, front by front and in the level batches that a GPU takes.
+times `Solver.flops`) per second, over the rate of a dense float64 product in the same run. The last column counts
+the torch operations of one factorization in the batches that a GPU takes.
 """
 
 import argparse

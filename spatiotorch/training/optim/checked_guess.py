@@ -28,7 +28,7 @@ def checked_guess(
     size, generator = len(guesses[0]), np.random.default_rng(0)
     probes, products = np.zeros((size, 0)), np.zeros((size, 0))
     following, passed_random = None, np.zeros(len(guesses), dtype=bool)
-    for _ in range(min(most_differences, size - 1)):
+    for left in reversed(range(min(most_differences, size - 1))):
         probe = _outside(probes, generator.standard_normal(size) if following is None else following)
         probe /= np.linalg.norm(probe)
         measured = product(probe)
@@ -42,6 +42,9 @@ def checked_guess(
             passed = errors < TOLERANCE * _least_curvature(hessian, guessed, block, probes)
             if passed[best] and passed_random[best]:
                 return block
+        # After a miss it takes three more: along that miss, at random, and along the error of that.
+        if not passed[best] and left < 3:
+            break
         passed_random = passed & (following is None)
         rest = _outside(probes, misses[best])
         following = rest if rest.any() and (following is None or not passed[best]) else None

@@ -18,7 +18,7 @@ STEP = 1e-4
 # The mode after one Newton step from the optimum's is off by about STEP², which is the error of the difference itself.
 INNER_TOLERANCE = 1e-14
 FLAT = 1e-4  # a curvature this small a share of the information's cannot be told from zero
-FEWEST_CHECKS = 3  # the differences that a guess gets to pass its check, or a third of those that it would save
+FEWEST_CHECKS = 2  # the differences that a guess gets to pass its check, or a third of those that it would save
 UNKNOWN = 30.0  # a standard error on the raw scale, such as the log scale, that leaves nothing known
 
 
